@@ -1,0 +1,99 @@
+"""The Lie algebra so(n): skew matrices and their coordinates."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def dimension(n: int) -> int:
+    """The number of coordinates of so(n)."""
+    return n * (n - 1) // 2
+
+
+def matrix_size(dim: int) -> int:
+    """The n whose algebra has `dim` coordinates."""
+    return int(1 + math.sqrt(1 + 8 * dim)) // 2
+
+
+def basis(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The row and the column of the +1 in each basis matrix, both `(dim,)`."""
+    rows, columns = torch.tril_indices(n, n, -1, device=device)
+    if n == 2:
+        return rows, columns
+    # The leading block follows the cross product: Z[2, 1], Z[0, 2], Z[1, 0].
+    leading = torch.arange(3, device=device)
+    return torch.cat([(leading + 2) % 3, rows[3:]]), torch.cat([(leading + 1) % 3, columns[3:]])
+
+
+def check_square(name: str, A: Tensor) -> None:
+    """Refuse anything but a tensor of shape `(..., n, n)` with n >= 2."""
+    if not isinstance(A, Tensor):
+        raise TypeError(f"`{name}` must be a torch.Tensor, but is a {type(A).__name__}.")
+    if A.ndim < 2 or A.shape[-1] != A.shape[-2] or A.shape[-1] < 2:
+        raise ValueError(
+            f"`{name}` must have shape (..., n, n) with n >= 2, but has {tuple(A.shape)}. "
+            "`hat` turns coordinates into matrices."
+        )
+
+
+def check_matrices(name: str, A: Tensor) -> None:
+    """Refuse anything but square matrices in float32 or float64."""
+    check_square(name, A)
+    if A.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"`{name}` must be float32 or float64, but is {A.dtype}. Use `.float()`.")
+
+
+def hat(v: Tensor) -> Tensor:
+    """Turn coordinates `(..., dim)` into skew matrices `(..., n, n)`, with `dim = n(n-1)/2`.
+
+    For n = 3, `hat(v) @ x == cross(v, x)`. For n = 2, `Z[1, 0] = v[0]`. For n > 3, the first
+    three coordinates fill the leading block as for n = 3, and the others fill the lower triangle
+    row by row: `Z[3, 0], Z[3, 1], Z[3, 2], Z[4, 0], ...`.
+    """
+    if not isinstance(v, Tensor):
+        raise TypeError(f"`v` must be a torch.Tensor, but is a {type(v).__name__}.")
+    dim = v.shape[-1] if v.ndim else 0
+    n = matrix_size(dim)
+    if n < 2 or dimension(n) != dim:
+        raise ValueError(
+            "`v` must have n(n-1)/2 = 1, 3, 6, 10, ... coordinates on its last axis, "
+            f"but has shape {tuple(v.shape)}."
+        )
+    rows, columns = basis(n, v.device)
+    half = v.new_zeros(*v.shape[:-1], n * n).index_copy(-1, rows * n + columns, v)
+    half = half.unflatten(-1, (n, n))
+    return half - half.mT
+
+
+def vee(Z: Tensor) -> Tensor:
+    """Turn skew matrices `(..., n, n)` into coordinates `(..., dim)`: the inverse of `hat`.
+
+    Of any other matrix it gives the coordinates of the skew part.
+    """
+    check_square("Z", Z)
+    rows, columns = basis(Z.shape[-1], Z.device)
+    return (Z[..., rows, columns] - Z[..., columns, rows]) / 2
+
+
+def skew(A: Tensor) -> Tensor:
+    """The skew part of `(..., n, n)` matrices."""
+    return (A - A.mT) / 2
+
+
+def identity_like(A: Tensor) -> Tensor:
+    """The `(n, n)` identity with the dtype and device of `A`."""
+    return torch.eye(A.shape[-1], dtype=A.dtype, device=A.device)
+
+
+def contract_products(C: Tensor) -> Tensor:
+    """The coordinates of `sum_pq C[p, q] E_p E_q` for skew `C`, `(..., dim, dim)`.
+
+    That sum is half the brackets `[E_p, E_q]` weighted by `C`. Each of its entries has only n
+    terms, so no structure constants are needed.
+    """
+    dim = C.shape[-1]
+    signed = hat(torch.arange(1, dim + 1, device=C.device))
+    index, sign = (signed.abs() - 1).clamp(min=0), signed.sign()
+    rows, columns = basis(matrix_size(dim), C.device)
+    return (C[..., index[rows], index[columns]] * (-sign[rows] * sign[columns])).sum(-1)

@@ -1,0 +1,52 @@
+"""What the package must know about torch's global modes: transforms, compilation and autocast."""
+
+import contextlib
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transformed() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The dtype that autocast lowers to on this device, or None where it is off."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """A context that suspends autocast, so that rotations are never multiplied in 16 bits."""
+    if autocast_dtype(device) is None:
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+class _Largest(torch.autograd.Function):
+    """A maximum that also runs over the axes that `vmap` hides."""
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.max() if x.numel() else x.new_zeros(())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor) -> tuple[Tensor, None]:
+        return _Largest.apply(x), None
+
+
+def largest(x: Tensor) -> float:
+    """The largest entry of `x`, on the host: NaN if any is NaN, and 0 if there is none.
+
+    Unlike `x.max().item()` it works under `vmap`, so a loop count or a check may depend on it.
+    """
+    x = x.detach()
+    return float(_Largest.apply(x) if transformed() else _Largest.forward(x))
