@@ -1,1 +1,53 @@
+"""Stochastic differential equations on SO(n), as a plugin for torchsde.
+
+Importing this package adds its methods to `torchsde.sdeint` and `torchsde.sdeint_adjoint`.
+"""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from . import _plugin
+from ._geometry.algebra import hat, vee
+from ._geometry.logarithm import log
+from ._geometry.manifold import SpecialOrthogonal
+from ._geometry.retractions import cayley, exp, tasp
+from ._models.brownian_motion import BrownianMotion
+from ._models.gradient_flow import NoisyGradientFlow
+from ._models.igso3 import IGSO3
+from ._models.neural import NeuralSDE
+from ._sde.base import SOnSDE
+from ._sdeint import sdeint, sdeint_adjoint
+from ._solvers import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "IGSO3",
+    "SLEM",
+    "BrownianMotion",
+    "CayleyEM",
+    "LieHeun",
+    "LieMilstein",
+    "LieWeak2",
+    "NeuralSDE",
+    "NoisyGradientFlow",
+    "SOnSDE",
+    "STaSP",
+    "SpecialOrthogonal",
+    "cayley",
+    "exp",
+    "hat",
+    "log",
+    "sdeint",
+    "sdeint_adjoint",
+    "tasp",
+    "vee",
+]
+
+_plugin.install()
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "plot":  # on first use, since it needs matplotlib
+        return _importlib.import_module(".plot", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,157 @@
+"""The retractions in plain torch. They define what the kernels compute, and serve other devices.
+
+A `kind` is "tasp", "exp", "cayley", or "split": `tasp(Z / 2^s)^(2^s)` for the least s that brings
+a bound on `|Z|_2` within its limit. Retractions are handled as `D = retraction(Z) - I`, because
+`R + R D` rounds less than `R (I + D)`.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._modes import largest
+from .._series import LIMIT, approximations, highest_power, trigonometric
+from .algebra import hat, identity_like
+from .rounding import polish
+
+
+class OutsideDomain(ValueError):
+    """`tasp` was asked for `|Z|_2 >= 1`. `norms` holds the norm of every matrix."""
+
+    def __init__(self, norms: Tensor) -> None:
+        self.norms = norms
+        super().__init__(
+            f"`tasp` needs |Z|_2 < 1, but `Z` has |Z|_2 = {largest(norms.nan_to_num()):.4g}. "
+            "`exp` and `cayley` take any skew matrix."
+        )
+
+
+def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """`retraction(Z) - I` for skew `(..., n, n)`, and which matrices were split, `(..., 1, 1)`."""
+    if Z.shape[-1] <= 3:
+        return _closed_form(kind, Z)
+    if kind in LIMIT:
+        return _polynomial(kind, Z)
+    none_split = torch.zeros_like(Z[..., :1, :1], dtype=torch.bool)
+    if kind == "cayley":
+        return torch.linalg.inv_ex(identity_like(Z) - Z / 2).inverse @ Z, none_split
+    D, split = _polynomial("split", Z)
+    return (Z + _root_offset(Z) if largest(split) else D), none_split
+
+
+def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
+    """`R` turned by the coordinates `z`, and whether any increment was split."""
+    D, split = offset(kind, hat(z))
+    return R + (D @ R if world else R @ D), split.any()
+
+
+def scan(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
+    """`R` after each of the turns `z`, `(steps, ..., dim)`, and whether any was split."""
+    D, split = offset(kind, hat(z))
+    turns = D + identity_like(D)
+    path = _prefix_products(turns.mT).mT @ R if world else R @ _prefix_products(turns)
+    return polish(path), split.any()
+
+
+def _prefix_products(E: Tensor) -> Tensor:
+    """`E[0], E[0] E[1], ...` in logarithmic depth and linear work."""
+    if len(E) == 1:
+        return E
+    odd = _prefix_products(E[:-1:2] @ E[1::2])
+    even = torch.cat([E[:1], odd[: (len(E) - 1) // 2] @ E[2::2]])
+    return torch.cat([torch.stack([even[: len(odd)], odd], 1).flatten(0, 1), even[len(odd) :]])
+
+
+def _check_domain(norms: Tensor) -> None:
+    if largest(norms >= 1):
+        raise OutsideDomain(norms.detach())
+
+
+def _closed_form(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """For n <= 3, `Z^3 = -x Z` with `x = |Z|_2^2`, so `D = alpha Z + beta Z^2`."""
+    x, S = Z.square().sum((-2, -1), keepdim=True) / 2, Z @ Z
+    large = x > LIMIT.get(kind, math.inf) ** 2
+    if kind == "cayley":
+        return (Z + S / 2) / (1 + x / 4), large
+    if kind == "tasp":
+        _check_domain(x.sqrt()[..., 0, 0])
+        return Z + S / (1 + (1 - x).sqrt()), large
+
+    # Each branch sees only arguments at which its derivatives are finite.
+    near, norm = torch.where(large, 0, x), torch.where(large, x, 1).sqrt()
+    if kind == "exp":
+        alpha, beta = (_horner(near, trigonometric(first, 10)) for first in (1, 2))
+        within, angle = alpha * Z + beta * S, norm
+    else:
+        pieces = (norm.detach() / LIMIT[kind]).log2().ceil().clamp(min=1).exp2()
+        within, angle = Z + S / (1 + (1 - near).sqrt()), pieces * (norm / pieces).asin()
+    beyond = angle.sin() / norm * Z + (1 - angle.cos()) / norm.square() * S
+    return torch.where(large, beyond, within), large
+
+
+def _horner(x: Tensor, coefficients: Sequence[float]) -> Tensor:
+    result = torch.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = result * x + coefficient
+    return result
+
+
+def _powers(Z: Tensor) -> tuple[list[Tensor], Tensor]:
+    """`S, S^2, ..., S^k` for `S = Z^2`, and the bound on `|Z|_2` that the last one gives."""
+    powers = [Z @ Z]
+    while len(powers) < highest_power(Z.shape[-1]):
+        powers.append(powers[-1] @ powers[0])
+    half_trace = powers[-1].detach().square().sum((-2, -1), keepdim=True) / 2
+    return powers, half_trace ** (1 / (4 * len(powers)))
+
+
+def _polynomial(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
+    """Matrix products only. In range, the host reads one number: the largest bound."""
+    powers, bound = _powers(Z)
+    reach, halvings, most = largest(bound), torch.zeros_like(bound), 0
+    if not reach <= LIMIT[kind]:
+        scale = Z.detach().abs().amax((-2, -1), keepdim=True).clamp(min=1)  # against overflow
+        bound = _powers(Z.detach() / scale)[1] * scale
+        halvings = (bound / LIMIT[kind]).log2().ceil().nan_to_num(0, 0, 0).clamp(min=0)
+        Z = Z / halvings.exp2()
+        powers, reach, most = _powers(Z)[0], LIMIT[kind], int(largest(halvings))
+
+    table = approximations(kind, torch.finfo(Z.dtype).eps, len(powers))
+    _, even, odd = next(row for row in table if reach <= row.radius)
+    D = Z + _evaluate(even, powers)
+    if odd:
+        D = D + Z @ _evaluate(odd, powers)
+    for done in range(most):
+        D = torch.where(halvings > done, 2 * D + D @ D, D)
+    if most > 1:  # each squaring doubles rounding
+        D = torch.where(halvings > 1, polish(D + identity_like(D)) - identity_like(D), D)
+    return D, halvings > 0
+
+
+def _evaluate(coefficients: Sequence[float], powers: list[Tensor]) -> Tensor:
+    """A polynomial without constant term, by Horner's rule in `S^k` (Paterson-Stockmeyer)."""
+    k = len(powers)
+    result = coefficients[0] * powers[0]
+    for coefficient, power in zip(coefficients[1:k], powers[1:], strict=True):
+        result = result.add(power, alpha=coefficient)
+    if len(coefficients) > k:
+        result = result + powers[-1] @ _evaluate(coefficients[k:], powers)
+    return result
+
+
+def _root_offset(Z: Tensor) -> Tensor:
+    """`sqrt(I + Z^2) - I` for any `|Z|_2 < 1`, by the coupled Newton-Schulz iteration.
+
+    It is made of products, so its derivatives are finite where eigenvalues repeat.
+    """
+    norms = torch.linalg.matrix_norm(Z.detach().nan_to_num(), 2)
+    _check_domain(norms)
+    identity = identity_like(Z)
+    root, inverse = identity + Z @ Z, identity
+    # The least eigenvalue of `inverse @ root` grows 2.25-fold an iteration, then converges fast.
+    for _ in range(7 + int(-math.log(1 - largest(norms) ** 2, 2.25))):
+        factor = (3 * identity - inverse @ root) / 2
+        root, inverse = root @ factor, factor @ inverse
+    return root - identity

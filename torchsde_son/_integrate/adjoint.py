@@ -1,0 +1,178 @@
+"""The exact gradient of a solve in little memory, by recomputing it from checkpoints.
+
+The grid is cut into about sqrt(steps) segments. The forward pass keeps the state at the start of
+each. The backward pass takes them last to first, and backpropagates through one at a time.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._graph import sources
+from .._sde.space import State, join
+from .loop import Loop
+from .replay import RandomState, preserving_statistics
+
+
+class _Segment(NamedTuple):
+    start: int
+    stop: int
+    y: State
+    end: State
+    random: RandomState | None  # where the user's code draws numbers, as dropout does
+    outputs: slice
+
+
+def march_with_checkpoints(
+    loop: Loop, y: State, params: Sequence[Tensor], tick: Callable[[int], object]
+) -> State:
+    """The states at the output times after the first, differentiable in `y` and `params`."""
+    for param in params:
+        if not isinstance(param, Tensor):
+            raise TypeError(f"`adjoint_params` must hold tensors, not a {type(param).__name__}.")
+    params = list({id(param): param for param in params if param.requires_grad}.values())
+    run = _Run(loop, y, params, tick, torch.is_grad_enabled())
+    return y.with_parts(_Checkpointed.apply(run, *y.parts(), *params))
+
+
+class _Run:
+    def __init__(
+        self, loop: Loop, y: State, params: list[Tensor], tick: Callable[[int], object], watch: bool
+    ) -> None:
+        self._loop, self._y, self._params, self._tick, self._watch = loop, y, params, tick, watch
+        self._segments: list[_Segment] = []
+
+    def forward(self) -> State:
+        loop, y = self._loop, self._y.map(Tensor.detach)
+        steps, block = loop.grid.steps, loop.block_length
+        length = block * max(1, round(math.sqrt(steps) / block))
+        # With nothing in sight to differentiate, no backward pass will come to look for the rest.
+        blind = not self._params and not any(part.requires_grad for part in self._y.parts())
+        outputs, count = [], 0
+        for start in range(0, steps, length):
+            stop, before = min(start + length, steps), RandomState(y.R.device)
+            with torch.set_grad_enabled(self._watch and (blind or start == 0)):
+                end, kept = loop.march(y, start, stop, self._tick)
+                self._reached([*end.parts(), *(kept.parts() if kept else ())], self._params)
+            end, new = end.map(Tensor.detach), len(kept.R) if kept else 0
+            random = None if before.is_current() else before
+            self._segments.append(_Segment(start, stop, y, end, random, slice(count, count + new)))
+            if kept:
+                outputs.append(kept.map(Tensor.detach))
+            y, count = end, count + new
+        torch.clear_autocast_cache()  # weights cast under `no_grad` would carry no gradient later
+        return join(outputs, torch.cat)
+
+    def backward(self, grads: Sequence[Tensor]) -> list[Tensor | None]:
+        segments, again = self._segments, torch.is_grad_enabled()
+        if again:  # a second derivative needs the whole graph, from the true `y0`
+            first, last = segments[0], segments[-1]
+            random = next((segment.random for segment in segments if segment.random), None)
+            segments = [_Segment(0, last.stop, self._y, last.end, random, slice(first.start, None))]
+        carried: list[Tensor | None] = [None] * len(grads)
+        totals: list[Tensor | None] = [None] * len(self._params)
+        for segment in reversed(segments):
+            found = self._through(segment, carried, grads, again)
+            carried = found[: len(grads)]
+            totals = [_add(*pair) for pair in zip(totals, found[len(grads) :], strict=True)]
+        return carried + totals
+
+    def _through(
+        self, segment: _Segment, carried: list[Tensor | None], grads: Sequence[Tensor], again: bool
+    ) -> list[Tensor | None]:
+        """The gradients of a segment's first state and of the parameters."""
+        sde = self._loop.stepper.task.equation.sde
+        replay = segment.random.replayed() if segment.random else contextlib.nullcontext()
+        with torch.enable_grad(), preserving_statistics(sde):
+            y = segment.y.map(lambda x: x.view_as(x) if x.requires_grad else _leaf(x))
+            with replay:
+                end, kept = self._loop.march(y, segment.start, segment.stop, lambda _: None)
+            _check_same(end, segment.end)
+            pairs = list(zip(end.parts(), carried, strict=True))
+            if kept:
+                pairs += zip(kept.parts(), (grad[segment.outputs] for grad in grads), strict=True)
+            live = [(x, grad) for x, grad in pairs if grad is not None and x.requires_grad]
+            inputs, outputs = [*y.parts(), *self._params], [x for x, _ in live]
+            reached = sorted(self._reached(outputs, inputs))
+            found: list[Tensor | None] = [None] * len(inputs)
+            if reached:
+                with _stopping_at([inputs[i] for i in reached]):
+                    # The graph behind a context may be shared with the other segments.
+                    gradients = torch.autograd.grad(
+                        outputs,
+                        [inputs[i] for i in reached],
+                        [grad for _, grad in live],
+                        retain_graph=True,
+                        create_graph=again,
+                        allow_unused=True,
+                    )
+                for i, gradient in zip(reached, gradients, strict=True):
+                    found[i] = gradient
+        return found
+
+    def _reached(self, outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> set[int]:
+        reached, unseen = sources(outputs, inputs)
+        if unseen:
+            raise ValueError(
+                f"The equation depends on a tensor of shape {tuple(unseen[0].shape)} that requires "
+                "a gradient, but which the adjoint cannot see. List it, or the context computed "
+                "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
+            )
+        return reached
+
+
+class _Checkpointed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, run: _Run, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.run = run
+        ctx.save_for_backward(*inputs)
+        return tuple(run.forward().parts())
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        _ = ctx.saved_tensors  # raises if a parameter has been changed in place since
+        return None, *ctx.run.backward(grads)
+
+
+def _leaf(x: Tensor) -> Tensor:
+    return x.detach().requires_grad_()
+
+
+def _add(x: Tensor | None, y: Tensor | None) -> Tensor | None:
+    return y if x is None else x if y is None else x + y
+
+
+def _check_same(again: State, before: State) -> None:
+    for x, y in zip(again.parts(), before.parts(), strict=True):
+        tolerance = torch.finfo(x.dtype).eps ** 0.5
+        if not torch.allclose(x.detach(), y, rtol=tolerance, atol=tolerance):
+            raise RuntimeError(
+                "The adjoint did not get the same path when it solved again, so its gradient would "
+                "be wrong. The equation must not change between the solve and `backward`: keep "
+                "its context and its train or eval mode, and draw only from torch's own generator."
+            )
+
+
+@contextlib.contextmanager
+def _stopping_at(inputs: Sequence[Tensor]) -> Iterator[None]:
+    """Let no gradient flow on from these tensors.
+
+    A context may be computed from another of the inputs. The outer backward pass takes that route,
+    and taking it here as well would count it twice.
+    """
+
+    def block(position: int) -> Callable[[Any], Any]:
+        return lambda grads: tuple(
+            torch.zeros_like(grad) if i == position and grad is not None else grad
+            for i, grad in enumerate(grads)
+        )
+
+    with contextlib.ExitStack() as hooks:
+        for x in inputs:
+            if x.grad_fn is not None:
+                hooks.enter_context(x.grad_fn.register_prehook(block(x.output_nr)))
+        yield

@@ -1,0 +1,168 @@
+"""Turns `y0`, as users bring it, into a state on the group, and the solution back into its shape."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._geometry.rounding import defect, nearest_rotation
+from .._modes import full_precision, largest
+from .._sde.base import SOnSDE
+from .._sde.flat import matrix_size
+from .._sde.native import space_of
+from .._sde.space import Space, State
+
+_TOLERANCE = 0.02  # on the entries of R^T R - I; three decimals leave about 0.002
+
+
+class Initial(NamedTuple):
+    """`y0` before it is checked and copied, so that its size can be judged first."""
+
+    space: Space
+    given: State
+    batch_shape: tuple[int, ...]
+    flat: bool
+
+    @staticmethod
+    def read(y0: Any, sde: Any, bm: Any) -> "Initial":
+        space = space_of(sde) if isinstance(sde, SOnSDE) else None
+        if isinstance(y0, tuple | list) and len(y0) == 2 and _is_matrices(y0[0], y0[1]):
+            return _pair(space, _tensor("y0[0]", y0[0], sde, bm), y0[1])
+        y = _tensor("y0", y0, sde, bm)
+        if space is None:
+            square = y.ndim >= 2 and y.shape[-1] == y.shape[-2] >= 2
+            # A (9, 9) tensor is nine flat rotations, as it is to torchsde.
+            if y.ndim == 2 and math.isqrt(y.shape[-1]) ** 2 == y.shape[-1]:
+                square = False
+            space = Space(y.shape[-1] if square else matrix_size(y.shape[-1] if y.ndim else 1))
+        if y.ndim == 2 and y.shape[-1] == space.flat_size:
+            return Initial(space, space.unflatten(y), (len(y),), flat=True)
+        if space.vector_dim:
+            raise ValueError(
+                f"The equation has vector_dim={space.vector_dim}, so `y0` must be a pair (R0, x0) "
+                f"or flat, (batch, {space.flat_size}), but it has shape {tuple(y.shape)}."
+            )
+        return Initial(space, State(y), _batch_shape(space, y), flat=False)
+
+    def size(self) -> int:
+        """The bytes of one output time."""
+        return math.prod(self.batch_shape) * self.space.flat_size * self.given.R.element_size()
+
+    def state(self, logqp: bool) -> State:
+        """The nearest rotations, with one batch axis."""
+        space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
+        R = R.reshape(batch, *space.axes, space.n, space.n)
+        if x is not None:
+            x = x.reshape(batch, space.vector_dim).clone()
+            self._refuse(~x.isfinite().all(-1), "has NaN or infinity in its vector.")
+        with full_precision(R.device):
+            self._check_rotations(R.detach())
+            return State(nearest_rotation(R), x, R.new_zeros(batch) if logqp else None)
+
+    def _check_rotations(self, R: Tensor) -> None:
+        error = defect(R)
+        worst = error.abs().amax((-2, -1))
+        far = ~(worst <= _TOLERANCE) | (torch.linalg.matrix_norm(error) > 0.5)
+        if largest(far):
+            self._refuse(~R.isfinite().flatten(-2).all(-1), "has NaN or infinity. Leave it out.")
+            self._refuse(
+                far,
+                f"is not a rotation: R^T R differs from I by up to {largest(worst):.3g}. "
+                "`SpecialOrthogonal().projx` gives the nearest rotation to any matrix.",
+            )
+        self._refuse(
+            torch.linalg.det(R) < 0,
+            "is a reflection, with determinant -1, not a rotation. Negate one of its columns.",
+        )
+
+    def _refuse(self, bad: Tensor, reason: str) -> None:
+        if largest(bad):
+            raise ValueError(f"`y0`{describe_sample(bad, self.batch_shape, ' at ')} {reason}")
+
+    def restore(self, ys: State) -> Any:
+        """States `(times, batch, ...)` in the form of `y0`."""
+        if self.flat:
+            return self.space.flatten(ys)
+        R, *x = (
+            part.reshape(len(part), *self.batch_shape, *part.shape[2:])
+            for part in (ys.R, ys.x)
+            if part is not None
+        )
+        return (R, *x) if x else R
+
+
+def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
+    """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
+    if not batch_shape:
+        return ""
+    marked = bad.reshape(len(bad), -1).any(-1)
+    first = len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
+    index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
+    return f"{prefix}sample {index[0] if len(index) == 1 else index}"
+
+
+def _is_matrices(first: Any, second: Any) -> bool:
+    """Whether two items are `(R0, x0)`, rather than two rows or two samples."""
+    if hasattr(first, "as_matrix"):
+        return not hasattr(second, "as_matrix")
+    return getattr(first, "ndim", 0) >= 2 and getattr(second, "shape", None) != first.shape
+
+
+def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
+    """A tensor of float32 or float64. What is not one yet follows `bm` or the parameters."""
+    if hasattr(value, "as_matrix"):  # SciPy's Rotation
+        value = value.as_matrix()
+    elif isinstance(value, tuple | list) and value and isinstance(value[0], Tensor):
+        raise TypeError(f"`{name}` is a {type(value).__name__} of tensors. Use `torch.stack`.")
+    if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
+        try:
+            value = value if isinstance(value, Tensor) else torch.tensor(np.array(value, order="C"))
+        except (TypeError, ValueError):
+            message = f"`{name}` must be a tensor or an array of rotations, not {value!r:.60}."
+            raise TypeError(message) from None
+        parameters = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
+        models = [x for x in (bm, *parameters) if getattr(x, "dtype", None) in _DTYPES]
+        if value.dtype in _DTYPES or not (value.is_floating_point() or value.is_complex()):
+            fallback = value.dtype if value.dtype in _DTYPES else torch.get_default_dtype()
+            value = value.to(models[0].device, models[0].dtype) if models else value.to(fallback)
+    if value.dtype not in _DTYPES:
+        raise ValueError(
+            f"`{name}` is {value.dtype}, but a state must be float32 or float64: half precision "
+            "cannot hold a rotation. Use `.float()`, and `torch.autocast` for the networks."
+        )
+    return value
+
+
+_DTYPES = (torch.float32, torch.float64)
+
+
+def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:
+    sample = (*space.axes, space.n, space.n)
+    if R.shape[-len(sample) :] != sample:
+        square = R.ndim != 2 or math.isqrt(R.shape[1]) ** 2 == R.shape[1] or not space.single
+        raise ValueError(
+            f"`y0` has shape {tuple(R.shape)}, but an equation with n={space.n} takes "
+            f"(..., {', '.join(map(str, sample))}), or flat (batch, {space.flat_size})"
+            f"{'' if square else f'; {R.shape[1]} is not a square'}. Turn quaternions and angles "
+            "into matrices with RoMa or SciPy."
+        )
+    return tuple(R.shape[: -len(sample)])
+
+
+def _pair(space: Space | None, R: Tensor, x: Any) -> Initial:
+    x = x if isinstance(x, Tensor) else torch.tensor(np.array(x, order="C"))
+    if space is None or not space.vector_dim:
+        raise ValueError(
+            "`y0` is a pair (R0, x0), but the equation has no Euclidean part. Subclass `SOnSDE` "
+            f"and give it `vector_dim={x.shape[-1] if x.ndim else 1}`."
+        )
+    batch_shape = _batch_shape(space, R)
+    if x.shape not in ((*batch_shape, space.vector_dim), (space.vector_dim,)):
+        raise ValueError(
+            f"`y0[1]` has shape {tuple(x.shape)}, but must be {(*batch_shape, space.vector_dim)}, "
+            f"to go with rotations of shape {tuple(R.shape)} and vector_dim={space.vector_dim}."
+        )
+    x = x.to(R.device, R.dtype).expand(*batch_shape, space.vector_dim)
+    return Initial(space, State(R, x), batch_shape, flat=False)

@@ -1,0 +1,145 @@
+"""The output times, and the grid of steps between them. The clock is float64 throughout."""
+
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero."""
+    if isinstance(value, Tensor) and value.requires_grad:
+        raise ValueError(f"`{name}` must not require a gradient. Pass `{name}.detach()`.")
+    if not isinstance(value, numbers.Real | Tensor | np.ndarray) or math.prod(np.shape(value)) != 1:
+        raise TypeError(f"`{name}` must be one number, but is {value!r}.")
+    number = float(value)
+    if not (0 < number < math.inf or (or_zero and number == 0)):
+        advice = " To go back in time, pass decreasing `ts`." if name == "dt" and number < 0 else ""
+        raise ValueError(f"`{name}` must be positive and finite, but is {number}.{advice}")
+    return number
+
+
+def _float_dtype(x: Any) -> torch.dtype | None:
+    """The floating-point dtype of a tensor or an array, if it has one."""
+    if isinstance(x, Tensor):
+        return x.dtype if x.is_floating_point() else None
+    if isinstance(x, list | tuple) and x:
+        return _float_dtype(x[0]) if isinstance(x[0], Tensor | np.float32) else None
+    kinds = {"f2": torch.float16, "f4": torch.float32, "f8": torch.float64}
+    return kinds.get(getattr(getattr(x, "dtype", None), "str", "")[1:])
+
+
+class Times:
+    """The user's `ts`, checked."""
+
+    def __init__(self, ts: Any) -> None:
+        self.check_shape(ts)
+        if isinstance(ts, Tensor) and ts.requires_grad:
+            raise ValueError("`ts` must not require a gradient. Pass `ts.detach()`.")
+        self.dtype = _float_dtype(ts)
+        if self.dtype in (torch.float16, torch.bfloat16):
+            raise ValueError(
+                f"`ts` is {self.dtype}, too coarse for a clock. Use float32 or float64."
+            )
+        # `tolist`, because a tensor within a `torch.func` transform has no memory to share.
+        self.values = np.array(ts.tolist() if isinstance(ts, Tensor) else ts, dtype=np.float64)
+        self.eps = torch.finfo(self.dtype or torch.float64).eps
+        self._check_order()
+
+    @staticmethod
+    def check_shape(ts: Any) -> None:
+        try:
+            array = ts if isinstance(ts, Tensor) else np.asarray(ts)
+        except (ValueError, RuntimeError) as error:
+            raise ValueError(f"`ts` must be a sequence of numbers: {error}") from None
+        if isinstance(array, np.ndarray) and array.dtype.kind not in "fiu":
+            raise TypeError(f"`ts` must hold numbers, such as seconds, but holds {array.dtype}.")
+        if array.ndim != 1 or len(array) == 0:
+            raise ValueError(
+                f"`ts` must be one or more times along one axis, such as [0.0, 1.0], but has shape "
+                f"{tuple(array.shape)}."
+            )
+
+    def _check_order(self) -> None:
+        ts = self.values
+        if not np.isfinite(ts).all():
+            i = int(np.argmin(np.isfinite(ts)))
+            raise ValueError(f"`ts` must be finite, but ts[{i}] is {ts[i]}.")
+        gaps = np.diff(ts)
+        self.direction = -1 if len(gaps) and gaps[0] < 0 else 1
+        if (gaps == 0).any():
+            i = int(np.argmax(gaps == 0))
+            advice = "Remove the repeat."
+            if self.dtype == torch.float32 and ts[i]:
+                advice = (
+                    f"Times closer than {np.spacing(np.float32(abs(ts[i]))):.2g} are made equal "
+                    "here by float32 rounding: if that is the cause, build `ts` in float64."
+                )
+            raise ValueError(
+                f"`ts` must be strictly increasing or decreasing, but the time {ts[i]} is repeated "
+                f"at ts[{i}] and ts[{i + 1}]. {advice}"
+            )
+        if (gaps * self.direction < 0).any():
+            i = int(np.argmax(gaps * self.direction < 0))
+            raise ValueError(
+                f"`ts` must be strictly increasing or decreasing, but turns round at ts[{i}] = "
+                f"{ts[i]}, ts[{i + 1}] = {ts[i + 1]}. Sort it."
+            )
+
+    def step_counts(self, dt: Any) -> np.ndarray:
+        """For each gap, the fewest equal steps no longer than `dt`, allowing for rounding.
+
+        They are floats, since a request can overflow any integer.
+        """
+        ts, size = np.abs(self.values), float(dt)
+        # A range that crosses zero carries the rounding of its ends into the middle.
+        magnitude = np.maximum(np.maximum(ts[:-1], ts[1:]), min(ts[0], ts[-1]))
+        gaps = np.abs(np.diff(self.values))
+        slack = 2 * self.eps * magnitude + torch.finfo(_float_dtype(dt) or torch.float64).eps * gaps
+        with np.errstate(over="ignore"):
+            return np.maximum(1, np.ceil((gaps - np.minimum(slack, size / 2)) / size))
+
+    def dtype_of_t(self, state_dtype: torch.dtype, dt: float) -> torch.dtype:
+        """The dtype of `ts`. If it has none, the state's, unless that would freeze the clock."""
+        if self.dtype is not None:
+            return self.dtype
+        step = np.abs(np.diff(self.values)).min(initial=dt)
+        resolved = np.abs(self.values).max() * torch.finfo(state_dtype).eps < step
+        return state_dtype if resolved else torch.float64
+
+
+class Block(NamedTuple):
+    """Consecutive steps."""
+
+    first: int  # the number of the first step
+    times: np.ndarray  # (steps + 1,)
+    h: np.ndarray  # (steps,), negative when time runs backwards
+    outputs: np.ndarray  # the steps, counted within the block, that end on an output time
+
+
+class Grid:
+    """`counts[i]` equal steps from `knots[i]` to `knots[i + 1]`, laid out a block at a time.
+
+    `is_output[i]` says whether `knots[i + 1]` is an output time.
+    """
+
+    def __init__(self, knots: np.ndarray, counts: np.ndarray, is_output: np.ndarray) -> None:
+        self._knots, self._is_output = knots, is_output
+        self._starts = np.concatenate([[0], np.cumsum(counts.astype(np.int64))])
+        self._h = np.append(np.diff(knots) / counts, 0.0)
+        self.steps = int(self._starts[-1])
+
+    def block(self, start: int, stop: int) -> Block:
+        points = np.arange(start, stop + 1)
+        gap = self._starts.searchsorted(points, "right") - 1
+        within, h = points - self._starts[gap], self._h[gap]
+        outputs = np.flatnonzero((within[1:] == 0) & self._is_output[gap[:-1]])
+        return Block(start, self._knots[gap] + within * h, h[:-1], outputs)
+
+    def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
+        for first in range(start, stop, length):
+            yield self.block(first, min(first + length, stop))

@@ -1,0 +1,150 @@
+"""The kernels for n = 2 and 3."""
+
+from collections.abc import Iterator, Sequence
+
+from .arguments import Arguments, Array
+from .closed_form import (
+    Matrix,
+    Retraction,
+    add,
+    dot,
+    flat,
+    hat,
+    polish,
+    square,
+    transpose,
+    twice_vee,
+)
+from .language import (
+    VECTOR_BYTES,
+    Operand,
+    Pointer,
+    Value,
+    Variable,
+    constant,
+    intrinsic,
+    itemsize,
+    lanes,
+    loop,
+    minimum,
+    pack,
+    when,
+)
+from .runtime import NOT_SKEW, SKEW_TOLERANCE
+from .signatures import POLISH_EVERY, Path, Turns
+
+
+class Tile:
+    """Neighbouring samples, one in each lane. Spare lanes repeat the last sample of the batch."""
+
+    def __init__(self, index: Value, batch: Value, width: int) -> None:
+        self.batch, self.type = batch, lanes(width)
+        self.samples = [minimum(index * width + lane, batch - 1) for lane in range(width)]
+
+    def read(self, array: Array, step: Value, count: int) -> list[Value]:
+        """`array[step, samples, :count]`."""
+        rows = [array.at(step, sample) for sample in self.samples]
+        return [pack([row[array.strides[2] * j] for row in rows]) for j in range(count)]
+
+    def load(self, pointer: Pointer, slot: Operand, count: int) -> list[Value]:
+        """`[slot, samples]` of a contiguous `(slots, batch, count)` tensor."""
+        rows = [pointer + (self.batch * slot + sample) * count for sample in self.samples]
+        return [pack([row[j] for row in rows]) for j in range(count)]
+
+    def store(self, pointer: Pointer, slot: Operand, values: Sequence[Value]) -> None:
+        """The reverse of `load`."""
+        self.scatter(pointer + self.batch * slot * len(values), len(values), values)
+
+    def scatter(self, pointer: Pointer, stride: int, values: Sequence[Value]) -> None:
+        """Store in rows that lie `stride` apart. Spare lanes go first, and are overwritten."""
+        for lane, sample in reversed(list(enumerate(self.samples))):
+            for j, value in enumerate(values):
+                (pointer + sample * stride)[j] = value.lane(lane)
+
+
+def tiles(args: Arguments, batch: Value) -> Iterator[Tile]:
+    width = VECTOR_BYTES // itemsize()
+    for _, start, stop in args.shares((batch + (width - 1)) // width):
+        for index in loop(start, stop):
+            yield Tile(index, batch, width)
+
+
+class MatrixVariable:
+    """A matrix that a loop carries along."""
+
+    def __init__(self, entries: Sequence[Operand], tile: Tile) -> None:
+        self._entries = [Variable(entry, tile.type) for entry in entries]
+
+    @property
+    def value(self) -> Matrix:
+        return square([entry.value for entry in self._entries])
+
+    @value.setter
+    def value(self, A: Matrix) -> None:
+        for entry, x in zip(self._entries, flat(A), strict=True):
+            entry.value = x
+
+
+def keep(tile: Tile, job: Path, step: Value, R: MatrixVariable) -> None:
+    """End a step: correct the rounding now and then, and store the state if it has a slot."""
+    with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
+        R.value = polish(R.value)
+    with when(job.slots[step] >= 0):
+        tile.store(job.path, job.slots[step], flat(R.value))
+
+
+def recall(tile: Tile, job: Path, step: Value, G: MatrixVariable) -> None:
+    """Begin a step backwards: add the gradient of its result, if that was stored."""
+    with when(job.slots[step] >= 0):
+        stored = tile.load(job.grad_path, job.slots[step], len(flat(G.value)))
+        G.value = add(G.value, square(stored))
+
+
+def _increment(tile: Tile, job: Turns, step: Value, n: int) -> list[list[Value]]:
+    a, b, dW = (tile.read(x, step, n * (n - 1) // 2) for x in (job.a, job.b, job.dW))
+    return [[a_j * job.h + b_j * dW_j for a_j, b_j, dW_j in zip(a, b, dW, strict=True)], b, dW]
+
+
+def turn(args: Arguments, n: int, kind: str, world: bool) -> None:
+    job = Turns(args, backward=False)
+    for tile in tiles(args, job.batch):
+        R = MatrixVariable(tile.load(job.start, 0, n * n), tile)
+        for step in loop(0, job.steps):
+            z, _, _ = _increment(tile, job, step, n)
+            R.value = Retraction(args, kind, z).turn(R.value, world)
+            keep(tile, job, step, R)
+
+
+def turn_backward(args: Arguments, n: int, kind: str, world: bool) -> None:
+    job = Turns(args, backward=True)
+    for tile in tiles(args, job.batch):
+        G = MatrixVariable([0.0] * (n * n), tile)
+        for done in loop(0, job.steps):
+            step = job.steps - 1 - done
+            recall(tile, job, step, G)
+            z, b, dW = _increment(tile, job, step, n)
+            R = square(tile.load(job.before(step, n), 0, n * n))
+            G.value, grad_z = Retraction(args, kind, z).turn_back(R, G.value, world)
+            for out, factors in (job.grad_a, [job.h] * len(z)), (job.grad_b, dW), (job.grad_dW, b):
+                with when(out.given()):
+                    tile.store(out, step, [g * x for g, x in zip(grad_z, factors, strict=True)])
+        tile.store(job.grad_start, 0, flat(G.value))
+
+
+def retract(args: Arguments, n: int, kind: str) -> None:
+    batch, Zs, out = args.integer(), args.pointer(), args.pointer()
+    for tile in tiles(args, batch):
+        Z = square(tile.load(Zs, 0, n * n))
+        size, error = (intrinsic("sqrt", dot(flat(A), flat(A))) for A in (Z, add(Z, transpose(Z))))
+        args.flag(NOT_SKEW, (error > SKEW_TOLERANCE * (1 + size)).any())
+        D = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).D
+        tile.store(out, 0, [D[i][j] + 1 if i == j else D[i][j] for i in range(n) for j in range(n)])
+
+
+def retract_backward(args: Arguments, n: int, kind: str) -> None:
+    batch, Zs, grads, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
+    for tile in tiles(args, batch):
+        Z, M = (square(tile.load(pointer, 0, n * n)) for pointer in (Zs, grads))
+        grad_z = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).gradient(M)
+        zero = constant(0.0, tile.type)
+        tile.store(out, 0, [zero if x is None else x for x in flat(hat([g * 0.5 for g in grad_z]))])

@@ -1,0 +1,168 @@
+"""An equation whose drift and diffusion are neural networks."""
+
+import itertools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._integrate.networks import Perceptrons
+from .._sde.base import SOnSDE, check_count
+
+
+class NeuralSDE(SOnSDE):
+    """Two tanh networks on the entries of `R`: `drift_net` and `diffusion_net`.
+
+    Isotropic and diagonal noise are the softplus of the network, and so positive. General noise is
+    the network itself, starting near a multiple of the identity. For any n, a new model turns by
+    about one radian in unit time.
+
+    Args:
+        n: The size of the matrices.
+        hidden: The width of the hidden layers.
+        depth: The number of hidden layers.
+        noise: "isotropic", "diagonal" or "general".
+        sde_type: "ito" or "stratonovich".
+        noise_dim: The number of Brownian motions for general noise, by default `dim`.
+        time_input: Whether the networks also read `t`, which should then be of order one.
+        context_dim: The length of `self.context`, `(batch, context_dim)`, which the networks also
+            read. Assign it before each solve. It is no part of `state_dict`, and `sdeint_adjoint`
+            finds it without being told.
+    """
+
+    def __init__(
+        self,
+        n: int,
+        hidden: int = 64,
+        depth: int = 1,
+        noise: str = "diagonal",
+        sde_type: str = "ito",
+        *,
+        noise_dim: int | None = None,
+        time_input: bool = False,
+        context_dim: int = 0,
+    ) -> None:
+        if noise == "general" and noise_dim is None:
+            noise_dim = check_count("n", n, 2) * (n - 1) // 2
+        super().__init__(n, noise, sde_type, noise_dim)
+        self.time_input, self.context_dim = (
+            bool(time_input),
+            check_count("context_dim", context_dim, 0),
+        )
+        self.context: Tensor | None = None
+        widths = [check_count("hidden", hidden, 1)] * check_count("depth", depth, 0)
+
+        # |hat(v)|_2 is about 2 sqrt(n) times an entry of v, and so is the angle that noise gives.
+        rate = 0.5 / math.sqrt(n - 1)
+        self.drift_net = self._network(widths, torch.zeros(self.dim), rate)
+        if noise == "general":
+            start = rate * torch.eye(self.dim, self.noise_dim).flatten()
+            self.diffusion_net = self._network(
+                widths, start, 0.2 * rate / math.sqrt(self.noise_dim)
+            )
+        else:
+            start = torch.full(
+                (self.dim if noise == "diagonal" else 1,), math.log(math.expm1(rate))
+            )
+            self.diffusion_net = self._network(widths, start, 0.2)
+
+    def _network(self, widths: list[int], start: Tensor, spread: float) -> nn.Sequential:
+        """A perceptron whose outputs begin within about `spread` of `start`."""
+        others = self.time_input + self.context_dim
+        sizes = [self.n**2 + others, *widths, len(start)]
+        layers = [nn.Linear(*pair) for pair in itertools.pairwise(sizes)]
+        with torch.no_grad():
+            for layer in layers:
+                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+                nn.init.zeros_(layer.bias)
+            # The n^2 entries of a rotation have a sum of squares of n, not n^2.
+            nn.init.normal_(layers[0].weight[:, : self.n**2], std=self.n**-0.5)
+            nn.init.normal_(layers[0].weight[:, self.n**2 :], std=max(others, 1) ** -0.5)
+            layers[-1].weight *= spread
+            layers[-1].bias += start
+        hidden = [module for layer in layers[:-1] for module in (layer, nn.Tanh())]
+        return nn.Sequential(*hidden, layers[-1])
+
+    def drift(self, t: Tensor, R: Tensor) -> Tensor:
+        return self.drift_net(self._inputs(t, R))
+
+    def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
+        raw = self.diffusion_net(self._inputs(t, R))
+        if self.noise == "general":
+            return raw.unflatten(-1, (self.dim, self.noise_dim))
+        return nn.functional.softplus(raw, threshold=40)
+
+    def _inputs(self, t: Tensor, R: Tensor) -> Tensor:
+        inputs, batch = [R.flatten(-2)], R.shape[:-2]
+        if self.time_input:
+            inputs.append(torch.as_tensor(t).to(R).expand(*batch, 1))
+        if (context := self._context(math.prod(batch), R.dtype)) is not None:
+            inputs.append(context.reshape(*batch, self.context_dim))
+        return torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0]
+
+    def _context(self, batch: int, dtype: torch.dtype) -> Tensor | None:
+        """The context as `(batch, context_dim)`."""
+        context, width = self.context, self.context_dim
+        if context is None and not width:
+            return None
+        shape = tuple(context.shape) if isinstance(context, Tensor) else None
+        if not shape or shape[-1] != width or math.prod(shape[:-1]) not in (1, batch):
+            raise ValueError(
+                f"With context_dim={width}, `sde.context` must be a tensor of shape "
+                f"{(batch, width)}, one row for each sample, but is {shape or context}."
+            )
+        assert context is not None
+        return context.reshape(-1, width).to(dtype).expand(batch, width)
+
+    def _other_inputs(self) -> list[Tensor]:
+        return [self.context] if isinstance(self.context, Tensor) else []
+
+    def _perceptrons(self, batch: int, dtype: torch.dtype) -> Perceptrons | None:
+        written = (
+            getattr(method, "__func__", None)
+            for method in (self.drift, self.diffusion, self._inputs)
+        )
+        if self.noise == "general" or not self.state_dependent or self.frame != "body":
+            return None
+        if tuple(written) != (NeuralSDE.drift, NeuralSDE.diffusion, NeuralSDE._inputs):
+            return None
+        inputs = self.n**2 + self.time_input + self.context_dim
+        drift = _parameters(self.drift_net, inputs, self.dim, dtype)
+        scales = self.dim if self.noise == "diagonal" else 1
+        diffusion = _parameters(self.diffusion_net, inputs, scales, dtype)
+        if not (drift and diffusion):
+            return None
+        return Perceptrons(drift, diffusion, self.time_input, self._context(batch, dtype))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A context that an encoder computed cannot be copied with its graph."""
+        state = super().__getstate__()
+        if isinstance(context := state.get("context"), Tensor):
+            state["context"] = context.detach()
+        return state
+
+
+def _parameters(net: nn.Module, inputs: int, outputs: int, dtype: torch.dtype) -> list[Tensor]:
+    """The weights and biases of `net`, or none unless it is a bare perceptron of these sizes."""
+    modules = list(net) if type(net) is nn.Sequential else []
+    kinds = [nn.Linear, nn.Tanh] * (len(modules) // 2) + [nn.Linear]
+    if list(map(type, modules)) != kinds or any(map(_is_hooked, [net, *modules])):
+        return []
+    parameters = []
+    for layer in modules[::2]:
+        weight, bias = layer.weight, layer.bias
+        if type(weight) not in (Tensor, nn.Parameter) or not isinstance(bias, Tensor):
+            return []
+        if weight.shape != (len(bias), inputs) or {weight.dtype, bias.dtype} != {dtype}:
+            return []
+        parameters += [weight, bias]
+        inputs = len(bias)
+    return parameters if inputs == outputs else []
+
+
+def _is_hooked(module: nn.Module) -> bool:
+    names = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
+    own = (getattr(module, f"_{name}") for name in names)
+    everywhere = (getattr(nn.modules.module, f"_global_{name}") for name in names)
+    return any(own) or any(everywhere) or "forward" in vars(module)

@@ -1,0 +1,166 @@
+"""An equation as the schemes see it: coefficients in coordinates, and increments made of them."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._messages import warn
+from .._modes import autocast_dtype, largest
+from .derivatives import Independent, Linear, pullback, pushforward, settle
+from .increment import Increment
+from .space import Space, State
+
+
+class Equation(abc.ABC):
+    """One solve's view of a user's SDE. Coefficients may have a batch axis of length 1.
+
+    A drift is `(batch, size)`. A diffusion is `(batch, size, channels)` for general noise,
+    `(batch, size)` for diagonal noise, and one number for each of the space's factors for
+    isotropic noise. None stands for zero.
+    """
+
+    space: Space
+    noise: str
+    channels: int
+    state_dependent = True
+
+    def __init__(self, sde: Any, y: State, logqp: bool, direction: int) -> None:
+        self.sde, self.sde_type, self.logqp, self.direction = sde, sde.sde_type, logqp, direction
+        self.batch, self.dtype, self.device = len(y.R), y.R.dtype, y.R.device
+        self.autocast = autocast_dtype(self.device)
+        self._unreachable: tuple[Tensor, Tensor] | None = None
+        self._warned: set[str] = set()
+
+    @abc.abstractmethod
+    def drift(self, t: Tensor, y: State) -> Tensor | None: ...
+
+    @abc.abstractmethod
+    def prior_drift(self, t: Tensor, y: State) -> Tensor | None: ...
+
+    @abc.abstractmethod
+    def diffusion(self, t: Tensor, y: State) -> Tensor | None: ...
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run the user's code under the autocast that the solve itself suspends."""
+        if self.autocast is None:
+            return function(*args)
+        with torch.autocast(self.device.type, self.autocast):
+            return function(*args)
+
+    def increment(
+        self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, sde_type: str
+    ) -> Increment:
+        """`a h + sum_j b_j dW_j`, with the drift `a` of the equation's form in `sde_type`."""
+        a = self.drift(t, y)
+        if sde_type == self.sde_type or not self.state_dependent:
+            return self.assemble(t, y, h, dW, a, self.diffusion(t, y))
+        b, correction = self.diffusion_and_correction(t, y)
+        z = self.assemble(t, y, h, dW, a, b)
+        if correction is None:
+            return z
+        # The correction comes from the variance, so it goes with |h|.
+        sign = self.direction * (1 if sde_type == "ito" else -1)
+        return z._replace(a=sign * correction if a is None else a.add(correction, alpha=sign))
+
+    def assemble(
+        self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None
+    ) -> Increment:
+        """The increment for coefficients that have been evaluated at `(t, y)`."""
+        kl = self._kl_rate(t, y, a, b) * abs(h) if self.logqp else None
+        if b is None:
+            return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
+        if self.noise == "general":
+            return Increment(a, h, None, (b * dW.unsqueeze(-2)).sum(-1), kl)
+        return Increment(a, h, self.scales(b), dW, kl)
+
+    def scales(self, b: Tensor) -> Tensor:
+        """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""
+        if b.shape[-1] in (1, self.space.size):
+            return b
+        pairs = zip(b.split(1, -1), self.space.factors(), strict=True)
+        return torch.cat([scale.expand(*b.shape[:-1], width) for scale, width in pairs], -1)
+
+    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
+        """The diffusion, and the Itô drift less the Stratonovich drift: the paper's `sum K_j / 2`."""
+        b, derivative = self.diffusion_and_derivative(t, y, None)
+        return b, None if derivative is None else derivative / 2
+
+    def diffusion_and_derivative(
+        self, t: Tensor, y: State, J: Tensor | None
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The diffusion, and `sum_ij J_ij (derivative of b_j along b_i)`. J = None is the identity."""
+        if not self.state_dependent:
+            return self.diffusion(t, y), None
+
+        def displaced(v: Tensor) -> Tensor:
+            b = self.diffusion(t, self.space.displace(y, v))
+            return v.new_zeros(()) if b is None else b.expand(self.batch, *b.shape[1:])
+
+        b, product = pullback(displaced, y.R.new_zeros(self.batch, self.space.size))
+        if b.ndim == 0:
+            return None, None
+        connected = y.R.requires_grad
+        along = self._along_columns if self.noise == "general" else self._along_axes
+        try:
+            derivative = settle(along(b, product, J), connected)
+        except Independent:
+            derivative = None
+        return settle(b, connected and derivative is not None), derivative
+
+    def _along_columns(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
+        """One directional derivative for each channel."""
+        push, directions = pushforward(product, b), b if J is None else b @ J
+        return torch.stack([push(directions[..., j])[..., j] for j in range(self.channels)]).sum(0)
+
+    def _along_axes(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
+        """One gradient for each scale, which for isotropic noise serves a whole rotation."""
+        widths = self.space.factors() if self.noise == "isotropic" else [1] * self.space.size
+        scales, positions = self.scales(b), torch.arange(len(widths), device=b.device)
+        terms, start = [], 0
+        for index, width in enumerate(widths):
+            rates = product((positions == index).to(b.dtype).expand_as(b)) * scales
+            own = slice(start, start + width)
+            terms.append(rates[:, own] if J is None else (rates[..., None] * J[..., own]).sum(-2))
+            start += width
+        return torch.cat(terms, -1)
+
+    def half_brackets(self, b: Tensor, A: Tensor) -> Tensor:
+        """`sum_ij A_ij [b_i, b_j] / 2` for skew `A`, `(batch, channels, channels)`."""
+        if self.noise == "general":
+            return self.space.half_brackets(b @ A @ b.mT)
+        scales = self.scales(b)
+        return self.space.half_brackets(scales.unsqueeze(-1) * A * scales.unsqueeze(-2))
+
+    def _kl_rate(self, t: Tensor, y: State, a: Tensor | None, b: Tensor | None) -> Tensor:
+        """Girsanov's `|u|^2 / 2`, `(batch, 1)`, where `b u` is the drift less the prior's."""
+        prior, zero = self.prior_drift(t, y), y.R.new_zeros(1, self.space.size)
+        gap = zero if a is None else a
+        gap = gap if prior is None else gap - prior
+        if b is not None and self.noise == "general":
+            u = (torch.linalg.pinv(b) * gap.unsqueeze(-2)).sum(-1)
+            self._unreachable = gap.detach(), (b.detach() * u.detach().unsqueeze(-2)).sum(-1)
+        else:
+            scales = zero if b is None else self.scales(b)
+            u = gap / torch.where((gap == 0) & (scales == 0), 1, scales)
+        return u.square().sum(-1, keepdim=True) / 2
+
+    def audit(self) -> None:
+        """Look over the last step for what deserves a warning. This waits for the device."""
+        if self._unreachable and clearly_differ(*self._unreachable):
+            self.warn_once(
+                "`drift - prior_drift` has a part that the diffusion cannot produce, so the true KL "
+                "divergence is infinite. `logqp` leaves that part out, as torchsde does."
+            )
+
+    def warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+
+
+def clearly_differ(x: Tensor, y: Tensor) -> bool:
+    """Whether they differ by more than rounding, even that of a network in bfloat16."""
+    return bool(largest((x - y).norm() > 0.05 * x.norm() + 100 * torch.finfo(x.dtype).eps))

@@ -1,0 +1,52 @@
+"""What a scheme makes and a retraction consumes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._geometry.fused import coordinates
+
+
+class Increment(NamedTuple):
+    """The coordinates `a h + b dW`, left unevaluated so that a kernel can form them.
+
+    A missing `a` or `dW` is zero, and a missing `b` is one. `kl` is the share of the path's KL
+    divergence that goes with it, so that every scheme integrates that to its own order.
+    """
+
+    a: Tensor | None
+    h: float | Tensor
+    b: Tensor | None
+    dW: Tensor | None
+    kl: Tensor | None = None
+
+    def coordinates(self) -> Tensor:
+        return coordinates(self.a, self.h, self.b, self.dW)
+
+    def plus(self, z: Tensor) -> "Increment":
+        return self._replace(b=None, dW=self.noise() + z if self.dW is not None else z)
+
+    def noise(self) -> Tensor:
+        return coordinates(None, self.h, self.b, self.dW)
+
+
+def _weighted_sum(weights: Sequence[float], terms: Sequence[Tensor | None]) -> Tensor | None:
+    total = None
+    for weight, term in zip(weights, terms, strict=True):
+        if term is not None:
+            total = weight * term if total is None else total.add(term, alpha=weight)
+    return total
+
+
+def combine(weights: Sequence[float], increments: Sequence[Increment]) -> Increment:
+    """A weighted sum of increments over the same step."""
+    first = increments[0]
+    a = _weighted_sum(weights, [z.a for z in increments])
+    kl = _weighted_sum(weights, [z.kl for z in increments])
+    if all(z.b is not None and z.dW is first.dW for z in increments):
+        return Increment(
+            a, first.h, _weighted_sum(weights, [z.b for z in increments]), first.dW, kl
+        )
+    noises = [None if z.dW is None else z.noise() for z in increments]
+    return Increment(a, first.h, None, _weighted_sum(weights, noises), kl)

@@ -1,0 +1,182 @@
+"""Reads an `SOnSDE`."""
+
+import contextlib
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._messages import near_match
+from .._modes import largest
+from .equation import Equation
+from .shapes import Shapes
+from .space import Space, State
+
+_FROM_TORCHSDE = {"f": "drift", "g": "diffusion", "h": "prior_drift"}
+_NOTES = {
+    "drift": "It holds the n(n-1)/2 coordinates of a skew matrix.",
+    "isotropic": "Isotropic noise has one scale; noise='diagonal' has one for each coordinate.",
+    "diagonal": "Diagonal noise has a scale for each coordinate; noise='isotropic' has one for all.",
+    "general": "General noise has a row for each coordinate and `noise_dim` columns.",
+}
+
+
+def absent(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a method of `SOnSDE` as a default that a subclass has not replaced."""
+    method.is_absent = True  # type: ignore[attr-defined]
+    return method
+
+
+def space_of(sde: Any) -> Space:
+    return Space(sde.n, sde.rotations, sde.vector_dim, world=sde.frame == "world")
+
+
+class NativeEquation(Equation):
+    """Calls the methods of an `SOnSDE`, checks what they return and joins it into coordinates."""
+
+    def __init__(
+        self,
+        sde: Any,
+        y: State,
+        names: Mapping[str, str] | None = None,
+        logqp: bool = False,
+        direction: int = 1,
+    ) -> None:
+        super().__init__(sde, y, logqp, direction)
+        self.space, self.noise = space_of(sde), sde.noise
+        self.channels = sde.noise_dim if self.noise == "general" else self.space.size
+        self.state_dependent = sde.state_dependent
+        self.methods = _methods(sde, names or {})
+        if logqp and "prior_drift" not in self.methods:
+            raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
+        self._shapes = {role: self._expected(role, self.batch) for role in self.methods}
+        # An equation that wrongly claims not to read the state then fails loudly.
+        self._unread = None if self.state_dependent else y.map(_nan_like)
+
+    def _expected(self, role: str, batch: int) -> list[Shapes]:
+        """The shapes for the rotations, and for the vector if there is one."""
+        space, kind = self.space, self.noise if role == "diffusion" else "drift"
+
+        def shapes(name: str, axes: tuple[int, ...], width: int, note: str) -> Shapes:
+            tail = {"isotropic": (), "general": (width, self.channels)}.get(kind, (width,))
+            return Shapes(name, batch, axes, tail, note)
+
+        expected = [shapes(f"The result of `{role}`", space.axes, space.dim, _NOTES[kind])]
+        if space.vector_dim:
+            note = f"The equation has vector_dim={space.vector_dim} and noise={self.noise!r}."
+            expected.append(shapes(f"The second result of `{role}`", (), space.vector_dim, note))
+        return expected
+
+    def _results(self, role: str, t: Tensor, y: State) -> Any:
+        if y.x is None:
+            return (self.call(self.methods[role], t, y.R),)
+        results = self.call(self.methods[role], t, y.R, y.x)
+        if results is not None and not (isinstance(results, tuple | list) and len(results) == 2):
+            raise TypeError(
+                f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
+                f"returned a {type(results).__name__}. Either of the two may be None."
+            )
+        return results or (None, None)
+
+    def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
+        """The coefficient that the method for `role` gives."""
+        if role not in self.methods:
+            return None
+        results, expected = self._results(role, t, self._unread or y), self._shapes[role]
+        if self.space.single:
+            return expected[0].read(results[0], y.R)
+        parts = [shapes.read(x, y.R) for shapes, x in zip(expected, results, strict=True)]
+        if all(part is None for part in parts):
+            return None
+        whole = [
+            (y.R.new_zeros(()) if part is None else part).expand(shapes.canonical)
+            for part, shapes in zip(parts, expected, strict=True)
+        ]
+        return torch.cat([whole[0].flatten(1, 1 + len(self.space.axes)), *whole[1:]], 1)
+
+    def drift(self, t: Tensor, y: State) -> Tensor | None:
+        return self.evaluate("drift", t, y)
+
+    def prior_drift(self, t: Tensor, y: State) -> Tensor | None:
+        return self.evaluate("prior_drift", t, y)
+
+    def diffusion(self, t: Tensor, y: State) -> Tensor | None:
+        return self.evaluate("diffusion", t, y)
+
+    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
+        if "stratonovich_correction" in self.methods:
+            return self.diffusion(t, y), self.evaluate("stratonovich_correction", t, y)
+        return super().diffusion_and_correction(t, y)
+
+    def check_batch_axis(self, t: Tensor, y: State) -> None:
+        """Where the batch is as long as another axis, tell the two apart with another batch."""
+        space = self.space
+        lengths = {space.n, space.dim, self.channels, space.vector_dim, *space.axes}
+        if self.batch < 2 or self.batch not in lengths:
+            return
+        batch = min(set(range(2, 9)) - lengths)
+        other = (self._unread or y).map(lambda x: x[torch.arange(batch) % self.batch])
+        for role in self.methods:
+            results = ()
+            # An equation that holds tensors for each sample cannot take another batch.
+            with contextlib.suppress(Exception):
+                results = self._results(role, t, other)
+            both = zip(results, self._expected(role, batch), self._shapes[role], strict=False)
+            for result, there, here in both:
+                shape = tuple(result.shape) if isinstance(result, Tensor) else None
+                if shape is None or shape in there.accepted:
+                    continue
+                if shape not in here.accepted or _is_skew(result, space.n):
+                    raise there.error(shape, space.n, f" for a trial batch of {batch}")
+
+
+def _nan_like(x: Tensor) -> Tensor:
+    return torch.full((), math.nan, dtype=x.dtype, device=x.device).expand(x.shape)
+
+
+def _is_skew(A: Tensor, n: int) -> bool:
+    return A.shape == (n, n) and largest(A.abs()) > 0 and largest((A + A.mT).abs()) == 0
+
+
+def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
+    """The methods that the user wrote, by role."""
+    methods, cls = {}, type(sde)
+    for role in ("drift", "diffusion", "prior_drift", "stratonovich_correction"):
+        name = names.get(role, role)
+        method = getattr(sde, _FROM_TORCHSDE.get(name, name), None)
+        if method is None or hasattr(method, "is_absent"):
+            if role in names:
+                raise ValueError(
+                    f"`names` asks for {name!r}, which {cls.__name__} does not define."
+                )
+            if role in ("drift", "diffusion"):
+                _check_left_out(cls, role)
+        else:
+            methods[role] = method
+    if _FROM_TORCHSDE.get(names.get("diffusion", "g"), names.get("diffusion")) != "diffusion":
+        methods.pop("stratonovich_correction", None)  # it belongs to the other diffusion
+    if "drift" not in methods and "diffusion" not in methods:
+        raise NotImplementedError(f"{cls.__name__} must define `drift`, `diffusion` or both.")
+    return methods
+
+
+def _check_left_out(cls: type, role: str) -> None:
+    """A missing method means zero, so make sure that it was not misspelt or given torchsde's name."""
+    written = [
+        name
+        for base in cls.__mro__
+        if not base.__module__.startswith(
+            ("torch.", "torchsde.", "torchsde_son.", "builtins", "abc")
+        )
+        for name, value in vars(base).items()
+        if callable(value)
+    ]
+    alike = [name for name in written if abs(len(name) - len(role)) <= 1]
+    theirs = [name for name in written if _FROM_TORCHSDE.get(name) == role]
+    if match := theirs[0] if theirs else near_match(role, alike):
+        raise NotImplementedError(
+            f"{cls.__name__} defines `{match}` but not `{role}`. Rename it, or define `{role}` "
+            "to return None if there is to be none."
+        )

@@ -1,0 +1,67 @@
+"""The shapes in which an `SOnSDE` may return its coefficients. Nothing else is broadcast."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+class Shapes:
+    """Checks one coefficient, and gives it as `(batch or 1, k or 1, *tail)` without absent axes.
+
+    `axes` is `(k,)` where a sample has k rotations. An empty `tail` means one number, a scale.
+    """
+
+    def __init__(self, name: str, batch: int, axes: Shape, tail: Shape, note: str) -> None:
+        self.name, self._note, self._scale = name, note, not tail
+        self._full, self._tail = (batch, *axes, *tail), tail
+        self.canonical = (batch, *axes, *(tail or (1,)))
+        ones = (1,) * len(axes)
+        leading = {(): (1, *ones), axes: (1, *axes)}
+        leading |= {(b, *k): (b, *k) for b in (1, batch) for k in (ones, axes)}
+        self.accepted = {
+            given + tail: canonical + (tail or (1,)) for given, canonical in leading.items()
+        }
+        if self._scale:
+            self.accepted = {shape: shape for shape in self.accepted.values()} | self.accepted
+
+    def read(self, value: Any, like: Tensor) -> Tensor | None:
+        """`value` with the dtype and device of `like`. None and the number 0 give None."""
+        if not isinstance(value, Tensor):
+            if value is None or (isinstance(value, numbers.Real) and value == 0):
+                return None
+            value = self._convert(value, like)
+        shape = tuple(value.shape)
+        canonical = self.accepted.get(shape)
+        if canonical is None:
+            raise self.error(shape, like.shape[-1])
+        if value.dtype != like.dtype or value.device != like.device:
+            if value.is_complex():
+                raise TypeError(f"{self.name} must be real, but is {value.dtype}.")
+            value = value.to(like.device, like.dtype)
+        return value if shape == canonical else value.reshape(canonical)
+
+    def _convert(self, value: Any, like: Tensor) -> Tensor:
+        if isinstance(value, numbers.Real):
+            return like.new_full((), float(value))
+        # A list is refused because converting one that holds tensors would cut their gradients.
+        if not hasattr(value, "__array__"):
+            raise TypeError(
+                f"{self.name} must be a tensor of shape {self._full}, but is a "
+                f"{type(value).__name__}. Use `torch.tensor` or `torch.stack`."
+            )
+        return torch.tensor(value.__array__())
+
+    def error(self, shape: Shape, n: int, context: str = "") -> ValueError:
+        constant = "a number" if self._scale else f"{self._tail}"
+        if shape[-2:] == (n, n) and len(shape) > len(self._full) - 1 and shape != self._full:
+            advice = "If these are skew matrices, return their coordinates: `vee(Z)`."
+        else:
+            advice = self._note
+        return ValueError(
+            f"{self.name} has shape {shape}{context}, but must be {self._full}, with the batch "
+            f"first, or {constant} for all samples. {advice}"
+        )
