@@ -6,6 +6,12 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._modes import largest
+
 _LIBRARIES = ("torchsde_son", "torchsde", "torch")
 
 
@@ -22,6 +28,16 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
             f"Unknown {name} {value!r}.{f' Did you mean {match!r}?' if match else ''} "
             f"Choose from {', '.join(map(repr, choices))}."
         )
+
+
+def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
+    """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
+    if not batch_shape:
+        return ""
+    marked = bad.reshape(len(bad), -1).any(-1)
+    first = len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
+    index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
+    return f"{prefix}sample {index[0] if len(index) == 1 else index}"
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,7 @@
 """What the package must know about torch's global modes: transforms, compilation and autocast."""
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,6 +12,16 @@ from torch.autograd import forward_ad
 def transformed() -> bool:
     """Whether `torch.func` or forward-mode differentiation is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_differentiated(x: Tensor) -> bool:
+    """Whether any mode of differentiation may ask for a derivative with respect to `x`."""
+    return (x.requires_grad and torch.is_grad_enabled()) or transformed()
+
+
+def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide a `function` that branches on values from `torch.compile`, without importing Dynamo."""
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:

@@ -121,8 +121,8 @@ def _select(method: str | None, sde: Any) -> type[Solver]:
         method = "lie_heun" if getattr(sde, "sde_type", None) == "stratonovich" else "stasp"
     if isinstance(method, str) and method not in METHODS and method in own_methods():
         raise ValueError(
-            f"method={method!r} is one of torchsde's, which leave the group; `torchsde.sdeint` runs "
-            f"it. The methods on SO(n) are {', '.join(map(repr, METHODS))}."
+            f"method={method!r} is one of torchsde's, which leave the group; `torchsde.sdeint` "
+            f"runs it. The methods on SO(n) are {', '.join(map(repr, METHODS))}."
         )
     check_choice("method", method, METHODS)
     return METHODS[method]

@@ -103,26 +103,17 @@ def register(solvers: Mapping[str, type], check: Callable[[Any, Any], None]) -> 
     their_contract, their_return = forward.check_contract, forward.parse_return
     their_select, their_adjoint = methods.select, adjoint._SdeintAdjointMethod
 
-    def check_contract(  # type: ignore[no-untyped-def]
-        sde,
-        y0,
-        ts,
-        bm,
-        method,
-        adaptive,
-        options,
-        names,
-        logqp,  # noqa: ANN001
-    ) -> Any:
+    def check_contract(sde: Any, y0: Any, ts: Any, bm: Any, method: Any, *rest: Any) -> Any:
         check(method, ts)
         if isinstance(method, str) and method in solvers:
+            _, options, names, logqp = rest
             # Theirs would build the whole of `g` to see its shape, and a slow Brownian motion.
             return Wrapped(sde, names, logqp), y0, ts, bm, method, options
-        return their_contract(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+        return their_contract(sde, y0, ts, bm, method, *rest)
 
     def parse_return(y0: Any, ys: Any, extra_solver_state: Any, extra: bool, logqp: bool) -> Any:
         if logqp and isinstance(ys, tuple):  # ours come with the KL already apart
-            return (*ys, extra_solver_state) if extra else ys
+            return (*ys, ()) if extra else ys
         return their_return(y0, ys, extra_solver_state, extra, logqp)
 
     def select(method: str, sde_type: str) -> type:

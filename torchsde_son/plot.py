@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._geometry import projection
+from ._geometry import rounding
 from ._geometry.algebra import hat, vee
 from ._geometry.logarithm import log
 
@@ -70,7 +70,7 @@ def cloud(R: Any, ax: Axes | None = None, **style: Any) -> Axes:
         ax: Axes made with `projection="mollweide"`. Plain axes are replaced by such.
     """
     rotations = _matrices("R", R, n=3).reshape(-1, 3, 3)
-    projection.check_rotations("R", rotations)
+    rounding.check_rotations("R", rotations)
     M = _MAP_TILT @ rotations.numpy()
     twist = np.arctan2(M[:, 1, 0] - M[:, 0, 1], M[:, 0, 0] + M[:, 1, 1])
 
@@ -98,7 +98,7 @@ def angle(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
         Rs: Paths in SO(n), `(T, ..., n, n)` or `(T, batch, n*n)`.
     """
     R = _paths(Rs)
-    projection.check_rotations("Rs", R)
+    rounding.check_rotations("Rs", R)
     return _over_time(ts, vee(log(R)).norm(dim=-1), "angle (rad)", ax, style)
 
 
@@ -111,7 +111,7 @@ def defect(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
         ts: Times, `(T,)`. Unix time stamps are shown from the first one on.
         Rs: Paths of any matrices, `(T, ..., n, n)` or `(T, batch, n*n)`.
     """
-    defects = projection.defect(_paths(Rs))
+    defects = rounding.defect(_paths(Rs))
     defects[defects == 0] = math.nan
     ax = _over_time(ts, defects, r"$\|R^\top R - I\|_F$", ax, style)
     if defects.isnan().all() and len(ax.lines) == 1:  # A logarithmic scale needs some range.
@@ -139,8 +139,8 @@ def _matrices(name: str, values: Any, n: int | None = None, time_axes: int = 0) 
         square = R.ndim > time_axes + 1 and R.shape[-2] == width >= 2 and n in (None, width)
         flat = side**2 == width >= 4 and n in (None, side)
         if square and flat:  # Such as (T, 9, 9): take the reading that is nearer to rotations.
-            as_flat = projection.defect(R.unflatten(-1, (side, side)))
-            square = bool(projection.defect(R).nanmedian() <= as_flat.nanmedian())
+            as_flat = rounding.defect(R.unflatten(-1, (side, side)))
+            square = bool(rounding.defect(R).nanmedian() <= as_flat.nanmedian())
         if square or flat:
             return R if square else R.unflatten(-1, (side, side))
     time, size, entries = "T, " * time_axes, n or "n", n * n if n else "n*n"

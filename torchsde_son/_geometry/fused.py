@@ -18,7 +18,10 @@ from .algebra import dimension, identity_like, skew
 LARGEST_N = 256
 
 _ONE_SLOT = np.zeros(1, dtype=np.int64)
-_CONSTANTS = {torch.float32: np.float32([0, 1]), torch.float64: np.float64([0, 1])}
+_CONSTANTS: dict[torch.dtype, np.ndarray] = {
+    torch.float32: np.arange(2, dtype="f4"),
+    torch.float64: np.arange(2, dtype="f8"),
+}
 
 
 class _Kernels(NamedTuple):
@@ -35,13 +38,14 @@ def _kernels(function: str, dtype: torch.dtype, n: int, kind: str, *frame: bool)
     name = f"{'small' if n <= 3 else 'large'}.{function}"
     forward = runtime.load(name, dtype, n, *fixed) if n <= LARGEST_N else None
     backward = functools.partial(runtime.load, f"{name}_backward", dtype, n, *fixed)
-    return forward and _Kernels(forward, backward, 8 if n <= 3 else 6 * n * n + n**3 / 8)
+    cost = 8 if n <= 3 else 6 * n * n + n**3 / 8
+    return None if forward is None else _Kernels(forward, backward, cost)
 
 
 def plain_gradients(
     function: Callable[..., Tensor], inputs: Sequence[Tensor | None], grad: Tensor
 ) -> list[Tensor | None]:
-    """The gradients of a plain twin, for a backward pass that is itself differentiated or mapped."""
+    """The gradients of a plain twin, for a backward pass that is differentiated or mapped."""
     again = torch.is_grad_enabled()
     with torch.enable_grad(), full_precision(grad.device):
         # Aliases, because one input may depend on another and that route is not ours to count.
@@ -78,7 +82,9 @@ class _Turns:
 
     __slots__ = ("flags", "h", "kernels", "kind", "slots", "steps", "world")
 
-    def __init__(self, kernels: _Kernels, kind: str, world: bool, h: float, slots: Slots | None):
+    def __init__(
+        self, kernels: _Kernels, kind: str, world: bool, h: float, slots: Slots | None
+    ) -> None:
         self.kernels, self.kind, self.world, self.h, self.slots = kernels, kind, world, h, slots
         self.steps = 1 if slots is None else len(slots.of_step)
 

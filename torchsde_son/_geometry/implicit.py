@@ -7,17 +7,9 @@ that it solves.
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from .._modes import transformed
-
 _EXACT_ORDERS = 3
-
-
-def is_differentiated(x: Tensor) -> bool:
-    """Whether any mode of differentiation may ask for a derivative with respect to `x`."""
-    return (x.requires_grad and torch.is_grad_enabled()) or transformed()
 
 
 def attach_derivatives(

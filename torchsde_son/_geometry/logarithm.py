@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import full_precision, transformed
+from .._modes import full_precision, is_differentiated, transformed, uncompiled
 from .algebra import check_matrices, hat, identity_like, skew
-from .implicit import attach_derivatives, is_differentiated
-from .projection import check_rotations, orthogonalise
+from .implicit import attach_derivatives
 from .quaternion import angle_over_sine, quaternion
 from .retractions import exp
+from .rounding import check_rotations, orthogonalise
 
 _BASIS = {
     n: hat(torch.eye(dim, dtype=torch.float64, device="cpu")).flatten(1)
@@ -31,19 +31,16 @@ def log(R: Tensor) -> Tensor:
 
     Raises:
         ValueError: If `R` holds a reflection, or a matrix that is clearly not a rotation.
+            Compiled code skips that check.
     """
     check_matrices("R", R)
     n = R.shape[-1]
     with full_precision(R.device):
-        _uncompiled(check_rotations)("R", R)
+        if not torch.compiler.is_compiling():  # a check on values would break the graph
+            check_rotations("R", R)
         if n <= 3:
             return (_coordinates(R) @ _BASIS[n].to(R)).unflatten(-1, (n, n))
-        return _uncompiled(_log_any_size)(R)
-
-
-def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Hide a `function` that branches on values from `torch.compile`, without importing Dynamo."""
-    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return uncompiled(_log_any_size)(R)
 
 
 def _coordinates(R: Tensor) -> Tensor:

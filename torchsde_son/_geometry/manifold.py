@@ -10,8 +10,9 @@ from torch import Tensor
 from .._modes import full_precision
 from .algebra import skew
 from .logarithm import log
-from .projection import determinant, nearest_rotation, polish
+from .projection import nearest_rotation
 from .retractions import exp
+from .rounding import determinant, polish
 
 
 class SpecialOrthogonal(geoopt.EuclideanStiefel):

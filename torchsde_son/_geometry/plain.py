@@ -14,7 +14,7 @@ from torch import Tensor
 from .._modes import largest
 from .._series import LIMIT, approximations, highest_power, trigonometric
 from .algebra import hat, identity_like
-from .rounding import polish
+from .rounding import shed_rounding
 
 
 class OutsideDomain(ValueError):
@@ -52,7 +52,7 @@ def scan(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     D, split = offset(kind, hat(z))
     turns = D + identity_like(D)
     path = _prefix_products(turns.mT).mT @ R if world else R @ _prefix_products(turns)
-    return polish(path), split.any()
+    return shed_rounding(path), split.any()
 
 
 def _prefix_products(E: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ def _polynomial(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     for done in range(most):
         D = torch.where(halvings > done, 2 * D + D @ D, D)
     if most > 1:  # each squaring doubles rounding
-        D = torch.where(halvings > 1, polish(D + identity_like(D)) - identity_like(D), D)
+        D = torch.where(halvings > 1, shed_rounding(D + identity_like(D)) - identity_like(D), D)
     return D, halvings > 0
 
 

@@ -1,40 +1,87 @@
-"""Brings nearly orthogonal matrices back to the group, with products only."""
+"""Matrices that are rotations up to rounding: how to tell, and the way back by products alone."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .._modes import largest
+from .._messages import describe_sample
+from .._modes import is_differentiated, largest
 from .algebra import identity_like
 
 
 def defect(R: Tensor) -> Tensor:
-    """`R^T R - I`."""
-    return R.mT @ R - identity_like(R)
+    """`|R^T R - I|_F` of `(..., n, n)` matrices, as `(...)`."""
+    return torch.linalg.matrix_norm(R.mT @ R - identity_like(R))
+
+
+def determinant(R: Tensor) -> Tensor:
+    """The determinants of `(..., n, n)` matrices, without a factorisation for n <= 3."""
+    if R.shape[-1] == 2:
+        return R[..., 0, 0] * R[..., 1, 1] - R[..., 0, 1] * R[..., 1, 0]
+    if R.shape[-1] == 3:
+        x, y, z = R.unbind(-2)
+        return torch.linalg.vecdot(torch.linalg.cross(x, y), z)
+    return torch.linalg.det(R)
+
+
+def defect_tolerance(n: int) -> float:
+    """The largest defect of a rounded rotation. Three decimals leave about `0.0004 n`."""
+    return min(0.01 * n, 0.5)
+
+
+def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
+    """Refuse reflections, and matrices that no rounding explains. Return the defects."""
+    R, tolerance = R.detach(), defect_tolerance(R.shape[-1])
+    defects, determinants = defect(R), determinant(R)
+    if largest(torch.maximum(defects - tolerance, -determinants)) <= 0:
+        return defects
+    has_nan = R.isnan().flatten(-2).any(-1)
+    worst = largest(defects.nan_to_num(0, math.inf))
+    faults = {
+        "holds NaN": has_nan & (not allow_nan),
+        "holds infinity": R.isinf().flatten(-2).any(-1) & ~has_nan,
+        f"holds a matrix far from any: |R^T R - I| reaches {worst:.3g}, beyond the {tolerance:.3g} "
+        "allowed for rounding": ~(defects <= tolerance) & ~has_nan,
+        "holds a reflection, with determinant -1": determinants < 0,
+    }
+    advice = ["Leave that sample out."] * 2 + [
+        "`SpecialOrthogonal().projx` gives the nearest rotation.",
+        "Negate one column to make the frame right-handed.",
+    ]
+    for (fault, bad), way_out in zip(faults.items(), advice, strict=True):
+        if largest(bad):
+            where = describe_sample(bad.flatten(), tuple(bad.shape), ", in ")
+            raise ValueError(f"`{name}` must hold rotations, but {fault}{where}. {way_out}")
+    return defects
 
 
 def polish(R: Tensor) -> Tensor:
-    """Remove accumulated rounding by one Newton-Schulz step.
+    """One Newton-Schulz step towards the nearest rotation: it squares a small defect."""
+    return R - R @ (R.mT @ R - identity_like(R)) / 2
 
-    On the group this is the identity map, so derivatives pass through it unchanged.
-    """
+
+def shed_rounding(R: Tensor) -> Tensor:
+    """`polish` for a result of exact rotations. There it is the identity, so it needs no graph."""
     value = R.detach()
-    return R - value @ defect(value) / 2
+    return R + (polish(value) - value)
 
 
-def nearest_rotation(R: Tensor) -> Tensor:
-    """The nearest rotations to matrices with `|R^T R - I|_F <= 1/2`, differentiably.
+def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
+    """The nearest rotations to matrices that pass `check_rotations`, differentiably.
 
     A matrix that is a rotation to rounding error keeps its value bit for bit. Its gradient is
     still that of the projection, so it is tangent to the group.
     """
     eps = torch.finfo(R.dtype).eps
-    error = torch.linalg.matrix_norm(defect(R.detach()))[..., None, None]
-    # Each iteration squares the error. Derivatives converge one or two iterations after values.
-    iterations = math.ceil(math.log2(math.log(eps) / math.log(max(largest(error), eps))))
+    defects = defect(R.detach()) if defects is None else defects
+    worst, rounding = largest(defects.nan_to_num(0)), 2 * R.shape[-1] * eps
+    if worst <= rounding and not is_differentiated(R):
+        return R
+    # Each iteration squares the defect. Derivatives converge one or two iterations after values.
+    iterations = math.ceil(math.log2(math.log(eps) / math.log(min(max(worst, eps), 0.5))))
     nearest = R
     for _ in range(iterations + 2):
-        nearest = nearest - nearest @ defect(nearest) / 2
-    clean = error <= 2 * R.shape[-1] * eps
+        nearest = polish(nearest)
+    clean = defects[..., None, None] <= rounding
     return torch.where(clean, R.detach() + (nearest - nearest.detach()), nearest)

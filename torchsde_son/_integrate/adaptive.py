@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._geometry.rounding import polish
+from .._geometry.rounding import shed_rounding
 from .._modes import full_precision
 from .._sde.space import State
 from .loop import run_checked
@@ -47,7 +47,7 @@ def choose_grid(
     tick: Callable[[float], object],
 ) -> tuple[Grid, list[State]]:
     """The accepted half steps as a grid, and the states that they gave at the output times."""
-    knots, is_output, outputs = [float(times.values[0])], [], []
+    knots, is_output, outputs = [float(times.values[0])], list[bool](), []
     least = max(control.dt_min, 8 * float(np.spacing(np.abs(times.values).max())))
     size = max(control.dt, least)
 
@@ -79,12 +79,12 @@ def choose_grid(
                 size = max(size, taken * min(2.0, 0.8 * max(error, 1e-9) ** -0.25))
                 knots.append(end)
                 is_output.append(end == target)
-                y = fine._replace(R=polish(fine.R)) if len(is_output) % 16 == 0 else fine
+                y = fine._replace(R=shed_rounding(fine.R)) if len(is_output) % 16 == 0 else fine
                 tick(taken)
                 if 2 * len(is_output) > control.max_steps:
                     raise ValueError(
-                        f"The adaptive solve passed max_steps = {control.max_steps:g} at t = {end}. "
-                        "Raise `rtol` and `atol`, or options={'max_steps': ...}."
+                        f"The adaptive solve passed max_steps = {control.max_steps:g} at t = "
+                        f"{end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."
                     )
             outputs.append(y)
     torch.clear_autocast_cache()  # weights cast under `no_grad` would carry no gradient later

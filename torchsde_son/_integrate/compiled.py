@@ -1,4 +1,4 @@
-"""Takes steps in groups that `torch.compile` has turned into one graph, the user's code included."""
+"""Takes steps in groups that `torch.compile` turns into one graph, the user's code included."""
 
 import types
 import weakref

@@ -1,4 +1,4 @@
-"""Turns `y0`, as users bring it, into a state on the group, and the solution back into its shape."""
+"""Turns `y0`, as users bring it, into a state on the group, and a solution back into its form."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.rounding import defect, nearest_rotation
+from .._geometry.rounding import check_rotations, orthogonalise
+from .._messages import describe_sample
 from .._modes import full_precision, largest
 from .._sde.base import SOnSDE
 from .._sde.flat import matrix_size
 from .._sde.native import space_of
 from .._sde.space import Space, State
 
-_TOLERANCE = 0.02  # on the entries of R^T R - I; three decimals leave about 0.002
+_DTYPES = (torch.float32, torch.float64)
 
 
 class Initial(NamedTuple):
@@ -53,33 +54,16 @@ class Initial(NamedTuple):
     def state(self, logqp: bool) -> State:
         """The nearest rotations, with one batch axis."""
         space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
-        R = R.reshape(batch, *space.axes, space.n, space.n)
+        with full_precision(R.device):
+            R = orthogonalise(R, check_rotations("y0", R, allow_nan=False))
+        # Copies, so that nothing an equation does can reach the user's tensors.
+        R = R.reshape(batch, *space.axes, space.n, space.n).clone()
         if x is not None:
             x = x.reshape(batch, space.vector_dim).clone()
-            self._refuse(~x.isfinite().all(-1), "has NaN or infinity in its vector.")
-        with full_precision(R.device):
-            self._check_rotations(R.detach())
-            return State(nearest_rotation(R), x, R.new_zeros(batch) if logqp else None)
-
-    def _check_rotations(self, R: Tensor) -> None:
-        error = defect(R)
-        worst = error.abs().amax((-2, -1))
-        far = ~(worst <= _TOLERANCE) | (torch.linalg.matrix_norm(error) > 0.5)
-        if largest(far):
-            self._refuse(~R.isfinite().flatten(-2).all(-1), "has NaN or infinity. Leave it out.")
-            self._refuse(
-                far,
-                f"is not a rotation: R^T R differs from I by up to {largest(worst):.3g}. "
-                "`SpecialOrthogonal().projx` gives the nearest rotation to any matrix.",
-            )
-        self._refuse(
-            torch.linalg.det(R) < 0,
-            "is a reflection, with determinant -1, not a rotation. Negate one of its columns.",
-        )
-
-    def _refuse(self, bad: Tensor, reason: str) -> None:
-        if largest(bad):
-            raise ValueError(f"`y0`{describe_sample(bad, self.batch_shape, ' at ')} {reason}")
+            if largest(bad := ~x.isfinite()):
+                where = describe_sample(bad, self.batch_shape, " in ")
+                raise ValueError(f"`y0[1]` holds NaN or infinity{where}. Leave that sample out.")
+        return State(R, x, R.new_zeros(batch) if logqp else None)
 
     def restore(self, ys: State) -> Any:
         """States `(times, batch, ...)` in the form of `y0`."""
@@ -91,16 +75,6 @@ class Initial(NamedTuple):
             if part is not None
         )
         return (R, *x) if x else R
-
-
-def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
-    """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
-    if not batch_shape:
-        return ""
-    marked = bad.reshape(len(bad), -1).any(-1)
-    first = len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
-    index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
-    return f"{prefix}sample {index[0] if len(index) == 1 else index}"
 
 
 def _is_matrices(first: Any, second: Any) -> bool:
@@ -133,9 +107,6 @@ def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
             "cannot hold a rotation. Use `.float()`, and `torch.autocast` for the networks."
         )
     return value
-
-
-_DTYPES = (torch.float32, torch.float64)
 
 
 def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:

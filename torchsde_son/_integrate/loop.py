@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._geometry.rounding import polish
+from .._geometry.rounding import shed_rounding
+from .._messages import describe_sample
 from .._modes import full_precision, largest
 from .._sde.space import State, join
-from .initial import describe_sample
 from .noise import Draw, GivenNoise, SeededNoise
 from .stepping import Stepper
 from .times import Block, Grid
@@ -38,7 +38,7 @@ class Loop:
                 y, kept = run_checked(self.stepper, block, self._noise.draw(block), y)
                 done = block.first + len(block.h)
                 if done % _POLISH_EVERY == 0 and done < self.grid.steps:
-                    y = y._replace(R=polish(y.R))
+                    y = y._replace(R=shed_rounding(y.R))
                 if kept is not None:
                     outputs.append(kept)
                 tick(len(block.h))
@@ -56,9 +56,10 @@ def run_checked(
         raise
     if largest(_not_finite(end)) or (kept and kept.kl is not None and largest(~kept.kl.isfinite())):
         _report_nan(stepper, block, noise, y)
+        where = describe_sample(_not_finite(end), stepper.task.batch_shape, ", first in ")
         raise NotFinite(
             f"The solution became NaN or infinite between t = {block.times[0]:.12g} and "
-            f"{block.times[-1]:.12g}{describe_sample(_not_finite(end), stepper.task.batch_shape, ' in ')}."
+            f"{block.times[-1]:.12g}{where}."
         )
     stepper.task.equation.audit()
     return end, kept

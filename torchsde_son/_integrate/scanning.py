@@ -30,10 +30,7 @@ class _OverTime(NativeEquation):
 
         if role not in self.methods:
             return None
-        if self.sde._constant:
-            values = at(t[0]).unsqueeze(0)
-        else:
-            values = self._mapped(at, t)
+        values = at(t[0]).unsqueeze(0) if self.sde._constant else self._mapped(at, t)
         return None if values.ndim == 1 else values
 
     def _mapped(self, at: Any, t: Tensor) -> Tensor:

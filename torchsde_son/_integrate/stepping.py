@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .._geometry.plain import OutsideDomain
+from .._messages import describe_sample
 from .._modes import largest
 from .._sde.equation import Equation
 from .._sde.space import State, join
-from .initial import describe_sample
 from .noise import Draw, SeededNoise
 from .scheme import Advance, Retraction, Step
 from .times import Block

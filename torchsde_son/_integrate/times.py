@@ -14,7 +14,10 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"`{name}` must not require a gradient. Pass `{name}.detach()`.")
-    if not isinstance(value, numbers.Real | Tensor | np.ndarray) or math.prod(np.shape(value)) != 1:
+    if (
+        not isinstance(value, numbers.Real | Tensor | np.ndarray)
+        or math.prod(getattr(value, "shape", ())) != 1
+    ):
         raise TypeError(f"`{name}` must be one number, but is {value!r}.")
     number = float(value)
     if not (0 < number < math.inf or (or_zero and number == 0)):

@@ -291,7 +291,7 @@ def loop(start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
         index.value += step
 
 
-def spans(count: int, size: int, start: Operand = 0) -> Iterator[tuple[Operand, int]]:
+def spans(count: int, size: int, start: Operand = 0) -> Iterator[tuple[Any, int]]:
     """Cover `range(count)` with a run-time loop over pieces of `size`, and one shorter piece."""
     whole = count - count % size
     if whole:

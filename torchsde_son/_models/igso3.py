@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._geometry.algebra import check_matrices, hat
-from .._geometry.projection import (
+from .._geometry.quaternion import quaternion
+from .._geometry.retractions import exp
+from .._geometry.rounding import (
     check_rotations,
     defect,
     defect_tolerance,
     determinant,
     orthogonalise,
 )
-from .._geometry.quaternion import quaternion
-from .._geometry.retractions import exp
 from .._modes import full_precision, largest
 from .heat_kernel import log_density_and_score, sample_rotation_vectors
 
@@ -140,13 +140,8 @@ def _check_3x3(name: str, R: Tensor) -> None:
 
 
 def _check_values(name: str, R: Tensor) -> None:
-    if largest(R.isnan()):
-        raise ValueError(
-            f"`{name}` must hold rotations, but holds NaN. "
-            "Drop those samples, or pass `validate_args=False` to get NaN for them."
-        )
     with full_precision(R.device):
-        check_rotations(name, R)
+        check_rotations(name, R, allow_nan=False)
 
 
 def _broadcast(name: str, shape: torch.Size, other: torch.Size) -> torch.Size:

@@ -79,8 +79,8 @@ class NeuralSDE(SOnSDE):
             # The n^2 entries of a rotation have a sum of squares of n, not n^2.
             nn.init.normal_(layers[0].weight[:, : self.n**2], std=self.n**-0.5)
             nn.init.normal_(layers[0].weight[:, self.n**2 :], std=max(others, 1) ** -0.5)
-            layers[-1].weight *= spread
-            layers[-1].bias += start
+            layers[-1].weight.mul_(spread)
+            layers[-1].bias.copy_(start)
         hidden = [module for layer in layers[:-1] for module in (layer, nn.Tanh())]
         return nn.Sequential(*hidden, layers[-1])
 
@@ -145,7 +145,7 @@ class NeuralSDE(SOnSDE):
 
 def _parameters(net: nn.Module, inputs: int, outputs: int, dtype: torch.dtype) -> list[Tensor]:
     """The weights and biases of `net`, or none unless it is a bare perceptron of these sizes."""
-    modules = list(net) if type(net) is nn.Sequential else []
+    modules: list[Any] = list(net) if type(net) is nn.Sequential else []
     kinds = [nn.Linear, nn.Tanh] * (len(modules) // 2) + [nn.Linear]
     if list(map(type, modules)) != kinds or any(map(_is_hooked, [net, *modules])):
         return []

@@ -1,7 +1,7 @@
 """Derivatives of a user's function, in whichever mode torch is in."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -39,18 +39,22 @@ def _recording() -> Iterator[None]:
             yield
 
 
-def pullback(function: Linear, x: Tensor) -> tuple[Tensor, Linear]:
+def pullback(function: Linear, x: Tensor, after: Sequence[Tensor]) -> tuple[Tensor, Linear]:
     """`function(x)` and its vector-Jacobian product, differentiable where gradients are enabled.
 
     The function runs once, so that dropout in it has one mask for the value and all derivatives.
     The product raises `Independent` if it finds that the value does not depend on `x`.
+    `after` lists the tensors with a long history that the function reads.
     """
     if torch.compiler.is_compiling() or transformed():
         value, products = torch.func.vjp(function, x)[:2]
         return value, lambda cotangent: products(cotangent)[0]
 
+    # Autograd searches all of the graph that is deeper than `x`. From a leaf that is every earlier
+    # step, which would make a solve quadratic. So `x` is tied to the end of that history.
+    ties = [y.flatten()[:0].sum() for y in after if y.requires_grad and torch.is_grad_enabled()]
     with _recording():
-        x = probe(x)
+        x = sum(ties, x) if ties else probe(x)
         value = function(x)
 
     def product(cotangent: Tensor) -> Tensor:
@@ -68,7 +72,7 @@ def pullback(function: Linear, x: Tensor) -> tuple[Tensor, Linear]:
 
 def pushforward(product: Linear, like: Tensor) -> Linear:
     """The Jacobian-vector product, from the vector-Jacobian product for a value `like` this."""
-    return pullback(product, torch.zeros_like(like))[1]
+    return pullback(product, torch.zeros_like(like), after=[like])[1]
 
 
 def settle(x: Tensor, connected: bool) -> Tensor:

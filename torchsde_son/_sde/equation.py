@@ -69,7 +69,7 @@ class Equation(abc.ABC):
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None
     ) -> Increment:
         """The increment for coefficients that have been evaluated at `(t, y)`."""
-        kl = self._kl_rate(t, y, a, b) * abs(h) if self.logqp else None
+        kl = self._kl_rate(t, y, a, b) * (h * self.direction) if self.logqp else None
         if b is None:
             return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
         if self.noise == "general":
@@ -84,14 +84,14 @@ class Equation(abc.ABC):
         return torch.cat([scale.expand(*b.shape[:-1], width) for scale, width in pairs], -1)
 
     def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
-        """The diffusion, and the Itô drift less the Stratonovich drift: the paper's `sum K_j / 2`."""
+        """The diffusion, and the Itô less the Stratonovich drift: the paper's `sum K_j / 2`."""
         b, derivative = self.diffusion_and_derivative(t, y, None)
         return b, None if derivative is None else derivative / 2
 
     def diffusion_and_derivative(
         self, t: Tensor, y: State, J: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
-        """The diffusion, and `sum_ij J_ij (derivative of b_j along b_i)`. J = None is the identity."""
+        """The diffusion, and `sum_ij J_ij (derivative of b_j along b_i)`. No `J` means `I`."""
         if not self.state_dependent:
             return self.diffusion(t, y), None
 
@@ -99,16 +99,17 @@ class Equation(abc.ABC):
             b = self.diffusion(t, self.space.displace(y, v))
             return v.new_zeros(()) if b is None else b.expand(self.batch, *b.shape[1:])
 
-        b, product = pullback(displaced, y.R.new_zeros(self.batch, self.space.size))
+        parts = State(y.R, y.x).parts()
+        b, product = pullback(displaced, y.R.new_zeros(self.batch, self.space.size), after=parts)
         if b.ndim == 0:
             return None, None
-        connected = y.R.requires_grad
+        connected = any(part.requires_grad for part in parts)
         along = self._along_columns if self.noise == "general" else self._along_axes
         try:
             derivative = settle(along(b, product, J), connected)
         except Independent:
             derivative = None
-        return settle(b, connected and derivative is not None), derivative
+        return settle(b, connected), derivative
 
     def _along_columns(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
         """One directional derivative for each channel."""
@@ -151,8 +152,8 @@ class Equation(abc.ABC):
         """Look over the last step for what deserves a warning. This waits for the device."""
         if self._unreachable and clearly_differ(*self._unreachable):
             self.warn_once(
-                "`drift - prior_drift` has a part that the diffusion cannot produce, so the true KL "
-                "divergence is infinite. `logqp` leaves that part out, as torchsde does."
+                "`drift - prior_drift` has a part that the diffusion cannot produce, so the true "
+                "KL divergence is infinite. `logqp` leaves that part out, as torchsde does."
             )
 
     def warn_once(self, message: str) -> None:

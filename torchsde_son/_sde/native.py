@@ -1,6 +1,8 @@
 """Reads an `SOnSDE`."""
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,7 +20,7 @@ _FROM_TORCHSDE = {"f": "drift", "g": "diffusion", "h": "prior_drift"}
 _NOTES = {
     "drift": "It holds the n(n-1)/2 coordinates of a skew matrix.",
     "isotropic": "Isotropic noise has one scale; noise='diagonal' has one for each coordinate.",
-    "diagonal": "Diagonal noise has a scale for each coordinate; noise='isotropic' has one for all.",
+    "diagonal": "Diagonal noise has a scale for each coordinate; noise='isotropic' has just one.",
     "general": "General noise has a row for each coordinate and `noise_dim` columns.",
 }
 
@@ -119,7 +121,7 @@ class NativeEquation(Equation):
         batch = min(set(range(2, 9)) - lengths)
         other = (self._unread or y).map(lambda x: x[torch.arange(batch) % self.batch])
         for role in self.methods:
-            results = ()
+            results: Any = ()
             # An equation that holds tensors for each sample cannot take another batch.
             with contextlib.suppress(Exception):
                 results = self._results(role, t, other)
@@ -162,17 +164,13 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
     return methods
 
 
+@functools.lru_cache
 def _check_left_out(cls: type, role: str) -> None:
-    """A missing method means zero, so make sure that it was not misspelt or given torchsde's name."""
-    written = [
-        name
-        for base in cls.__mro__
-        if not base.__module__.startswith(
-            ("torch.", "torchsde.", "torchsde_son.", "builtins", "abc")
-        )
-        for name, value in vars(base).items()
-        if callable(value)
-    ]
+    """A missing method means zero, so make sure that it is not there under another name."""
+    own = itertools.takewhile(
+        lambda base: not hasattr(vars(base).get(role), "is_absent"), cls.__mro__
+    )
+    written = [name for base in own for name, value in vars(base).items() if callable(value)]
     alike = [name for name in written if abs(len(name) - len(role)) <= 1]
     theirs = [name for name in written if _FROM_TORCHSDE.get(name) == role]
     if match := theirs[0] if theirs else near_match(role, alike):

@@ -35,7 +35,7 @@ def join(states: Sequence[State], how: Callable[[Any], Tensor]) -> State:
 
 
 class Space:
-    """`SO(n)^k x R^p`. A tangent vector is `size` coordinates: each rotation's, then the vector's."""
+    """`SO(n)^k x R^p`. A tangent vector has `size` coordinates: each rotation's, then `p`."""
 
     def __init__(
         self, n: int, rotations: int | None = None, vector_dim: int = 0, world: bool = False
@@ -77,8 +77,7 @@ class Space:
 
     def displace(self, y: State, v: Tensor) -> State:
         """Move along `v` to first order, which is all that a derivative at `v = 0` sees."""
-        velocity = self.velocity(y, v)
-        return State(y.R + velocity.R, None if y.x is None else y.x + velocity.x)
+        return State(y.R + self.velocity(y, v).R, None if y.x is None else y.x + self.split(v)[1])
 
     def half_brackets(self, C: Tensor) -> Tensor:
         """`sum_pq C[p, q] [e_p, e_q] / 2` for skew `C`, `(..., size, size)`."""

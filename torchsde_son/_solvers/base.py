@@ -4,7 +4,6 @@ import abc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._integrate.adaptive import Control
@@ -14,6 +13,7 @@ from .._integrate.scheme import Retract, Step
 from .._integrate.solve import Request, solve
 from .._integrate.times import positive
 from .._messages import warn
+from .._modes import uncompiled
 from .._sde.equation import Equation
 from .._sde.space import State
 from .._torchsde import BaseSDESolver, unwrap
@@ -83,11 +83,9 @@ class Solver(BaseSDESolver):
         if self.adaptive and self.is_euler:
             warn(
                 f"With adaptive steps, {type(self).__name__} is not guaranteed to converge to the "
-                "correct solution, like any Euler-Maruyama method. Use 'lie_heun' or 'lie_milstein'."
+                "correct solution, like any Euler-Maruyama method. Use method='lie_heun'."
             )
-        # A solve branches on its data, so a caller's `torch.compile` passes over it.
-        run = torch.compiler.disable(solve) if torch.compiler.is_compiling() else solve
-        return run(request, y0, ts, adjoint_params)
+        return uncompiled(solve)(request, y0, ts, adjoint_params)
 
     def _request(self, seed: int | None, progress: bool) -> Request:
         check_seed(seed)
@@ -98,8 +96,8 @@ class Solver(BaseSDESolver):
             positive("rtol + atol", rtol + atol)
             if options.retraction == "tasp" and options.large_step == "resample":
                 raise ValueError(
-                    "large_step='resample' leaves the Brownian path that `adaptive=True` must keep. "
-                    "Use 'split'."
+                    "large_step='resample' leaves the Brownian path that `adaptive=True` must "
+                    "keep. Use 'split'."
                 )
             dt_min = positive("dt_min", self.dt_min, True)
             control = Control(dt, rtol, atol, dt_min, options.max_steps)

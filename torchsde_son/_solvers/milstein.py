@@ -1,7 +1,6 @@
 """Milstein's method on the group."""
 
-import torch
-
+from .._geometry.algebra import identity_like
 from .._integrate.scheme import Retract, Step
 from .._sde.equation import Equation
 from .._sde.space import State
@@ -31,7 +30,7 @@ class LieMilstein(Solver):
         if equation.state_dependent:
             J = dW.unsqueeze(-1) * dW.unsqueeze(-2) / 2 + A
             if equation.sde_type == "ito":
-                J = J - abs(h) / 2 * torch.eye(equation.channels, dtype=J.dtype, device=J.device)
+                J = J - h * equation.direction / 2 * identity_like(J)
         a = equation.drift(t, y)
         b, derivative = equation.diffusion_and_derivative(t, y, J)
         Z = equation.assemble(t, y, h, dW, a, b)

@@ -12,7 +12,7 @@ from .base import Solver
 
 
 class LieWeak2(Solver):
-    """Two flows of the Stratonovich equation, driven by `dW/2 + xi/sqrt(2)` and `dW/2 - xi/sqrt(2)`.
+    """Two flows of the Stratonovich equation, driven by `dW/2 +- xi/sqrt(2)`.
 
     Each lasts half the step, and `xi` is an independent copy of `dW`. Weak order 2 and strong
     order 1/2, for eight evaluations of the coefficients. Use it for expectations and distributions.

@@ -1,0 +1,74 @@
+import pytest
+import torch
+import torchsde
+from support import COARSE, EULER, F64, Wavy, close, defect, equation, identities, rms, rotations
+
+import torchsde_son as son
+
+pytestmark = pytest.mark.filterwarnings(COARSE)
+
+
+def test_steps_shrink_only_where_needed_and_land_on_the_outputs():
+    seen = []
+
+    def drift(t, R):  # the angle is 2 atan(100 (t - 1/2))
+        seen.append(float(t))
+        return (200 / (1 + (100 * (t - 0.5)) ** 2))[None]
+
+    ts = torch.tensor([0, 0.3, 0.49, 0.5, 1], dtype=F64)
+    Rs = son.sdeint(
+        equation(drift, n=2), identities(1, 2), ts, None, "lie_heun", 0.1, True, 0, 1e-6
+    )
+    angles = 2 * torch.atan(100 * (ts - 0.5))
+    close(Rs[:, 0, 1, 0], torch.sin(angles - angles[0]), 1e-4)
+    assert set(ts.tolist()) <= set(seen)
+    assert sum(abs(t - 0.5) < 0.05 for t in seen) > 10 * sum(t < 0.1 for t in seen)
+
+
+@pytest.mark.parametrize("solve", [son.sdeint, torchsde.sdeint])
+@pytest.mark.parametrize("method", ["lie_heun", "lie_milstein", "lie_weak2"])
+@torch.no_grad()
+def test_a_tighter_tolerance_gets_nearer_to_the_given_path(method, solve):
+    """With one channel along a fixed axis, the solution is a function of W alone."""
+    b = torch.tensor([[0.6], [0.0], [0.8]], dtype=F64)
+    sde = equation(
+        None,
+        lambda t, R: b * (2 + R[:, 1:2, 1:2]),
+        noise="general",
+        noise_dim=1,
+        sde_type="stratonovich",
+    )
+    bm = torchsde.BrownianInterval(0, 0.3, size=(4, 1), dtype=F64, entropy=1)
+    y0, W = identities(4).flatten(1), bm(0, 0.3)[:, 0]
+    # d angle = (2 + cos angle) o dW
+    half = 3**0.5 * W / 2
+    angle = 2 * torch.atan2(3**0.5 * half.sin(), half.cos())
+    exact = torch.linalg.matrix_exp(son.hat(angle[:, None] * b.T)).flatten(1)
+    errors = [
+        rms(solve(sde, y0, [0, 0.3], bm, method, 0.3, True, 0, atol)[-1], exact)
+        for atol in ((1e-4, 1e-6) if method == "lie_weak2" else (1e-2, 1e-4))
+    ]
+    assert errors[1] < min(errors[0] / 3, 5e-3)
+
+
+def test_gradients_do_not_change_the_path():
+    arguments = Wavy(), rotations(4), [0, 0.1, 0.2], None, "lie_milstein", 0.1, True, 0, 1e-3
+    Rs = son.sdeint(*arguments, seed=0)
+    with torch.no_grad():
+        close(son.sdeint(*arguments, seed=0), Rs.detach())
+    assert Rs.requires_grad and defect(Rs) < 1e-14
+
+
+@pytest.mark.parametrize("method", EULER)
+def test_euler_methods_warn(method):
+    with pytest.warns(UserWarning, match="not guaranteed to converge"):
+        son.sdeint(Wavy(), rotations(2), [0, 0.01], method=method, adaptive=True, atol=0.01)
+
+
+def test_limits():
+    arguments = Wavy(), rotations(2), [0, 0.1], None, "lie_heun", 0.1, True, 0, 1e-12
+    with pytest.warns(UserWarning, match="minimum step size") as caught:
+        son.sdeint(*arguments, dt_min=0.01)
+    assert len(caught) == 1
+    with pytest.raises(ValueError, match="max_steps = 20"), pytest.warns(UserWarning):
+        son.sdeint(*arguments, options={"max_steps": 20})

@@ -1,0 +1,122 @@
+import pytest
+import torch
+import torchsde
+from support import COARSE, F64, METHODS, Wavy, all_close, equation, rotations, with_gradients
+from torch import nn
+
+import torchsde_son as son
+
+pytestmark = pytest.mark.filterwarnings(COARSE)
+
+TS = [0, 0.013, 0.32, 0.33, 0.7]  # three segments at dt = 0.01, with outputs inside and between
+
+
+def compare(sde, inputs=(), before=lambda: {}, adjoint=son.sdeint_adjoint, ts=TS, **options):
+    y0, results = rotations(4, n=sde.n).flatten(1).requires_grad_(), []
+    for solve in son.sdeint, adjoint:
+        torch.manual_seed(1)
+        extra = before()
+        ys = solve(sde, y0, ts, **{"dt": 0.01} | options, **extra if solve is adjoint else {})
+        results.append([*with_gradients(ys, [y0, *sde.parameters(), *inputs]), torch.rand(1)])
+    all_close(*results, 1e-10)
+
+
+class Networks(son.SOnSDE):
+    def __init__(self, middle, sde_type="ito"):
+        super().__init__(3, sde_type=sde_type)
+        self.net = nn.Sequential(nn.Linear(9, 8), middle, nn.Tanh(), nn.Linear(8, 3)).double()
+        self.encoder, self.context = nn.Linear(3, 3).double(), 0.0
+
+    def drift(self, t, R):
+        return self.net(R.flatten(1)) + self.context
+
+    def diffusion(self, t, R):
+        return self.net(R.flatten(1)).sigmoid()
+
+
+@pytest.mark.parametrize("adjoint", [son.sdeint_adjoint, torchsde.sdeint_adjoint])
+@pytest.mark.parametrize("method", METHODS)
+def test_equals_backpropagation(method, adjoint):
+    compare(Wavy(), adjoint=adjoint, method=method)
+
+
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+def test_dropout_is_replayed_and_the_generator_left_alone(sde_type):
+    compare(Networks(nn.Dropout(0.5), sde_type), method="stasp")
+
+
+def test_running_statistics_are_updated_once():
+    sde = Networks(nn.BatchNorm1d(8))
+    son.sdeint_adjoint(sde, rotations(4), [0, 0.1], dt=0.01)[-1, :, 0].sum().backward()
+    assert sde.net[1].num_batches_tracked == 20
+
+
+@pytest.mark.parametrize("n", [3, 4])
+@pytest.mark.parametrize("rule", ["split", "resample"])
+def test_large_steps(n, rule):
+    compare(Wavy(n), ts=[0, 10], dt=0.25, options={"large_step": rule})
+
+
+def test_adaptive_and_reverse_time():
+    compare(Wavy(), method="lie_heun", adaptive=True, atol=3e-3, ts=TS[::-1])
+
+
+@pytest.mark.parametrize("listed", [True, False])
+def test_a_context_from_the_equations_own_encoder_is_counted_once(listed):
+    sde, x = Networks(nn.Identity()), torch.randn(4, 3, dtype=F64, requires_grad=True)
+    # The encoder's bias then reaches the path both directly and through the context.
+    sde.drift = lambda t, R: Networks.drift(sde, t, R) + sde.encoder.bias
+
+    def encode():
+        sde.context = sde.encoder(x).tanh()
+        return {"adjoint_params": [*sde.parameters(), sde.context if listed else x]}
+
+    compare(sde, [x], encode)
+
+
+@pytest.mark.parametrize("adjoint", [son.sdeint_adjoint, torchsde.sdeint_adjoint])
+@pytest.mark.parametrize("in_sight", [True, False])
+@pytest.mark.parametrize("start", [0, 0.5])
+def test_a_tensor_out_of_sight_is_an_error(adjoint, in_sight, start):
+    hidden = torch.ones(3, requires_grad=True)
+    sde = equation(lambda t, R: hidden if t >= start else torch.ones(3))
+    y0 = rotations(2).flatten(1).requires_grad_(in_sight)
+    with pytest.raises(ValueError, match=r"shape \(3,\).*adjoint_params"):
+        adjoint(sde, y0, TS, method="stasp", dt=0.01).sum().backward()
+
+
+def test_changing_the_equation_before_backward_is_an_error():
+    sde = Networks(nn.Identity())
+    loss = son.sdeint_adjoint(sde, rotations(2), TS, dt=0.01).sum()
+    sde.context = 1.0
+    with pytest.raises(RuntimeError, match="must not change"):
+        loss.backward()
+
+
+def test_second_derivatives():
+    sde, R0 = Wavy(), rotations(2).requires_grad_()
+    inputs, results = [R0, *sde.parameters()], []
+    for solve in son.sdeint, son.sdeint_adjoint:
+        loss = solve(sde, R0, TS, dt=0.01, seed=0)[..., 0, 1].square().sum()
+        results.append(with_gradients(torch.autograd.grad(loss, inputs, create_graph=True), inputs))
+    all_close(*results, 1e-10)
+
+
+def test_it_holds_a_small_part_of_the_saved_tensors():
+    def peak(solve):
+        live, most = set(), [0]
+
+        class Saved:
+            def __init__(self, x):
+                self.x = x.detach()
+                live.add(id(self))
+                most[0] = max(most[0], len(live))
+
+            def __del__(self):
+                live.discard(id(self))
+
+        with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.x):
+            solve(Wavy(), rotations(2), [0, 1], dt=1e-3).sum().backward()
+        return most[0]
+
+    assert peak(son.sdeint) > 20 * peak(son.sdeint_adjoint)

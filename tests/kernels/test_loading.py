@@ -1,0 +1,42 @@
+import os
+import subprocess
+import sys
+
+SOLVE = """
+import sys, torch, torchsde_son as son
+assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
+R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))
+assert abs(R[1, 0] - 0.84147098) < 1e-6
+print("torchsde_son._kernels.language" in sys.modules)
+"""
+
+
+def run(cache, prelude=""):
+    environment = os.environ | {"TORCHSDE_SON_CACHE": str(cache), "TORCHSDE_SON_KERNELS": "1"}
+    command = [sys.executable, "-c", prelude + SOLVE]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+
+def test_kernels_compile_once_and_survive_a_damaged_cache(tmp_path):
+    assert run(tmp_path).stdout == "True\n"
+    assert run(tmp_path).stdout == "False\n"
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:-100])
+    assert run(tmp_path).stdout == "True\n"
+
+
+def test_no_writable_folder_is_needed(tmp_path):
+    (tmp_path / "file").touch()
+    assert run(tmp_path / "file" / "cache").stdout == "True\n"
+
+
+def test_without_llvm_it_warns_and_uses_plain_torch(tmp_path):
+    prelude = """
+import sys
+class Missing:
+    def find_spec(self, name, *_):
+        if name == "llvmlite":
+            raise ImportError("no llvmlite")
+sys.meta_path.insert(0, Missing())
+"""
+    assert "uses plain torch instead: no llvmlite" in run(tmp_path, prelude).stderr

@@ -1,0 +1,30 @@
+import math
+
+import pytest
+import torch
+from support import F64, close, equation, identities, rotations
+
+import torchsde_son as son
+
+
+@pytest.mark.parametrize("solve", [son.sdeint, son.sdeint_adjoint])
+def test_sigma_can_be_learnt(solve):
+    sde = son.BrownianMotion(3, torch.nn.Parameter(torch.tensor(0.5, dtype=F64)))
+    R = solve(sde, identities(20_000), [0, 1], method="slem", dt=0.02)[-1]
+    R.diagonal(0, 1, 2).mean().backward()
+    assert float(sde.sigma.grad) == pytest.approx(-math.exp(-0.25), abs=0.02)
+
+
+def test_a_subclass_may_read_the_state():
+    class Pulled(son.BrownianMotion):
+        def drift(self, t, R):
+            return -son.vee(R)
+
+    same = equation(lambda t, R: -son.vee(R), lambda t, R: 1.0, noise="isotropic")
+    close(*(son.sdeint(sde, rotations(2), [0, 0.01], seed=0) for sde in (Pulled(3), same)))
+
+
+@pytest.mark.parametrize("sigma", [-1, math.nan])
+def test_bad_sigma(sigma):
+    with pytest.raises(ValueError, match="`sigma`"):
+        son.BrownianMotion(3, sigma)

@@ -1,0 +1,89 @@
+import math
+
+import pytest
+import torch
+import torchsde
+from support import (
+    COARSE,
+    F64,
+    METHODS,
+    NOISES,
+    Flat,
+    Recorded,
+    Wavy,
+    all_close,
+    close,
+    equation,
+    rotations,
+    with_gradients,
+)
+
+import torchsde_son as son
+
+pytestmark = pytest.mark.filterwarnings(COARSE)
+
+TS = torch.tensor([0, 0.125, 0.5], dtype=F64)
+
+
+@pytest.mark.parametrize("state_dependent", [True, False])
+@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("method", METHODS)
+@torch.no_grad()
+def test_kl_matches_its_closed_form(method, noise, state_dependent):
+    """A `Wavy` has `u = cos(t)` in each channel, or in the first for general noise."""
+    sde = Wavy(3, noise, blind=not state_dependent, state_dependent=state_dependent)
+    dt, tolerance = {"lie_heun": (0.01, 1e-5), "lie_weak2": (0.1, 1e-7)}.get(method, (0.005, 1e-3))
+    _, kl = son.sdeint(sde, rotations(2), TS, method=method, dt=dt, logqp=True)
+    exact = (TS / 4 + torch.sin(2 * TS) / 8).diff() * (1 if noise == "general" else 3)
+    close(kl, exact[:, None].expand(2, 2), tolerance)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_every_route_gives_torchsdes_kl_and_the_same_gradients(noise):
+    sde, y0 = Wavy(3, noise), rotations(2).flatten(1).requires_grad_()
+    bm, inputs = Recorded.draw(64, 2, sde.noise_dim, 0.5), [y0, *sde.parameters()]
+    arguments = {"method": "stasp", "dt": bm.h, "logqp": True}
+    expected = with_gradients(son.sdeint(sde, y0, TS, bm, **arguments), inputs)
+    close(expected[1], torchsde.sdeint(sde, y0, TS, bm, "euler", bm.h, logqp=True)[1], 1e-10)
+    for solve in son.sdeint_adjoint, torchsde.sdeint, torchsde.sdeint_adjoint:
+        for form in sde, Flat(sde):
+            *result, extra = solve(form, y0, TS, bm, extra=True, **arguments)
+            assert extra == ()
+            all_close(with_gradients(result, inputs), expected, 1e-10)
+
+
+@pytest.mark.parametrize("solve", [son.sdeint, son.sdeint_adjoint])
+def test_gradient_of_the_kl_and_reverse_time(solve):
+    a, s = (torch.tensor(x, dtype=F64, requires_grad=True) for x in ([1.0, 2.0, 2.0], 0.5))
+    sde = equation(lambda t, R: a, lambda t, R: s, prior_drift=lambda t, R: None, noise="isotropic")
+    extra = {"adjoint_params": [a, s]} if solve is son.sdeint_adjoint else {}
+    kl = solve(sde, rotations(), [1, 0.9, 0], dt=0.01, logqp=True, **extra)[1]
+    close(kl, torch.tensor([0.1, 0.9], dtype=F64) * 9 / (2 * 0.5**2))
+    all_close(torch.autograd.grad(kl.sum(), [a, s]), [a / s**2, -9 / s**3])
+
+
+def test_zero_diffusion_is_fine_only_where_the_drifts_agree():
+    def solve(prior, b, **options):
+        a, prior = torch.ones(3), torch.tensor(prior)
+        sde = equation(lambda t, R: a, lambda t, R: b, prior_drift=lambda t, R: prior, **options)
+        return son.sdeint(sde, rotations(1), [0, 0.1], dt=0.05, logqp=True)[1]
+
+    close(solve([0.0, 1, 1], torch.tensor([0.5, 0, 0])), [[0.2]], 1e-7)
+    with pytest.raises(FloatingPointError, match="KL divergence"):
+        solve([0.0, 0, 1], torch.tensor([0.5, 0, 0]))
+    with pytest.warns(UserWarning, match="KL divergence is infinite"):
+        assert math.isfinite(solve([0.0, 0, 1], torch.eye(3, 1), noise="general", noise_dim=1))
+
+
+def test_logqp_needs_a_prior():
+    with pytest.raises(ValueError, match="prior_drift"):
+        son.sdeint(son.BrownianMotion(3), rotations(2), TS, logqp=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("solve", [son.sdeint, torchsde.sdeint])
+def test_extra_continues_a_solve(method, solve):
+    sde, y0, bm = Wavy(), rotations(2).flatten(1), Recorded.draw(16, 2, 3, 0.5)
+    first, extra = solve(sde, y0, TS[:2], bm, method, 1 / 16, extra=True)
+    second = solve(sde, first[-1], TS[1:], bm, method, 1 / 16, extra_solver_state=extra)
+    close(second, solve(sde, y0, TS, bm, method, 1 / 16)[1:])
