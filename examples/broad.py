@@ -62,7 +62,7 @@ class Windows(NamedTuple):
 
     def sample(self, k: Tensor) -> Tensor:
         """The rates `k` samples after the start, `(windows, 3)`, for a 0-dim integer `k`."""
-        # `self.gyr[k]` would turn `k` into a Python number, which vmap cannot do.
+        # An index with an axis is never read as a Python number, which vmap would refuse.
         return self.gyr[(k + MARGIN).clamp(0, len(self.gyr) - 1)[None]][0]
 
     def errors(self, Rs: Tensor) -> Tensor:
