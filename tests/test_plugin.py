@@ -41,7 +41,8 @@ with warnings.catch_warnings():
     import torchsde_son as son
 assert all(map(torch.equal, before, results()))
 for solve in sdeint, sdeint_adjoint:  # imported before the plugin
-    assert solve(son.BrownianMotion(2), torch.eye(2).view(1, 4), [0, 1], method="slem").shape == (2, 1, 4)
+    ys = solve(son.BrownianMotion(2), torch.eye(2).view(1, 4), [0, 1], method="slem")
+    assert ys.shape == (2, 1, 4)
 """)
 
 

@@ -36,7 +36,8 @@ def sdeint(
     Args:
         sde: An `SOnSDE`, or a torchsde SDE on a flat `n*n` state.
         y0: Rotations `(..., n, n)`, flat `(batch, n*n)`, or a pair `(R0, x0)` for an equation with
-            a Euclidean part. Rounded matrices are moved to the nearest rotation.
+            a Euclidean part. Rounded matrices are moved to the nearest rotation. The equation
+            always sees one batch axis: several are flattened, and a missing one is added.
         ts: The output times, strictly increasing or decreasing. The solver lands on each exactly.
         bm: A torchsde Brownian object of size `(batch, channels)`, which then decides the path.
         method: "stasp" (the default for Itô equations), "slem", "cayley_em", "lie_heun" (the

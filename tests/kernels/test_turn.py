@@ -5,7 +5,7 @@ import pytest
 import torch
 from support import F32, F64, all_close, plain_torch, rotations, with_gradients
 
-from torchsde_son._geometry import fused
+from torchsde_son._geometry import fused_turn as fused
 from torchsde_son._geometry.turning import turn
 
 CASES = [(2, F64, False), (3, F32, False), (3, F64, True), (4, F64, False), (7, F32, True)]

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from support import F64, close, equation, identities, rotations
+from support import F64, METHODS, close, equation, identities, rotations
 
 import torchsde_son as son
 
@@ -13,6 +13,15 @@ def test_sigma_can_be_learnt(solve):
     R = solve(sde, identities(20_000), [0, 1], method="slem", dt=0.02)[-1]
     R.diagonal(0, 1, 2).mean().backward()
     assert float(sde.sigma.grad) == pytest.approx(-math.exp(-0.25), abs=0.02)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("ts", [[0, 0.1], [0, 0.015, 0.1]])
+def test_equals_the_same_equation_written_out(method, ts):
+    sigma = torch.tensor([0.3, 0.5], dtype=F64)
+    written = equation(None, lambda t, R: sigma, noise="isotropic")
+    sdes = son.BrownianMotion(3, sigma), written
+    close(*(son.sdeint(sde, rotations(2), ts, None, method, 0.01, seed=0) for sde in sdes))
 
 
 def test_a_subclass_may_read_the_state():

@@ -104,7 +104,7 @@ def test_copies_give_the_same_path():
 
 
 def test_the_stored_format_keeps_its_meaning():
-    """What users have saved has these keys, with the inputs in this order: R by rows, t, context."""
+    """Saved models have these keys, and their inputs in this order: R by rows, t, context."""
     shapes = {"0.weight": (5, 12), "0.bias": (5,), "2.weight": (3, 5), "2.bias": (3,)}
     nets = {
         name: {key: torch.randn(shape) for key, shape in shapes.items()}

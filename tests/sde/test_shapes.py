@@ -35,6 +35,11 @@ def test_every_spelling_of_a_coefficient_means_the_same(batch):
             close(solve(sde, batch), expected)
 
 
+def test_data_for_each_sample_may_keep_the_batch_axes_of_y0():
+    rates = torch.randn(2, 4, 3)
+    close(*(solve(equation(lambda t, R, a=a: a), 2, 4) for a in (rates, rates.flatten(0, 1))))
+
+
 def test_isotropic_scales_belong_to_samples_when_the_batch_equals_dim():
     sde = equation(None, lambda t, R: torch.tensor([0.0, 1.0, 0.0]), noise="isotropic")
     start, end = solve(sde, 3)

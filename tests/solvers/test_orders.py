@@ -151,7 +151,8 @@ def taylor_terms(sde_type):
         def applied(x):
             total = along(drift, function)(x)
             for field in map(column, range(2)):
-                field = field if sde_type == "stratonovich" else lambda _, at=field(x): at
+                if sde_type == "ito":  # the direction is held still
+                    field = functools.partial(lambda at, _: at, field(x))
                 total = total + along(field, along(field, function))(x) / 2
             return total
 

@@ -41,6 +41,15 @@ def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     return (Z + _root_offset(Z) if largest(split) else D), none_split
 
 
+def coordinates(a: Tensor | None, h: float | Tensor, b: Tensor | None, dW: Tensor | None) -> Tensor:
+    """`a h + b dW`. A missing `a` or `dW` is zero, and a missing `b` is one."""
+    noise = dW if b is None or dW is None else b * dW
+    if a is None:
+        assert noise is not None
+        return noise
+    return a * h if noise is None else a * h + noise
+
+
 def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     """`R` turned by the coordinates `z`, and whether any increment was split."""
     D, split = offset(kind, hat(z))

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._kernels import runtime
 from .._messages import describe_sample
 from .._modes import is_differentiated, largest
 from .algebra import identity_like
@@ -63,8 +64,11 @@ def polish(R: Tensor) -> Tensor:
 
 def shed_rounding(R: Tensor) -> Tensor:
     """`polish` for a result of exact rotations. There it is the identity, so it needs no graph."""
-    value = R.detach()
-    return R + (polish(value) - value)
+    value, n = R.detach(), R.shape[-1]
+    small = n <= 3 and not torch.compiler.is_compiling() and runtime.usable(value)
+    kernel = runtime.load("small.shed_rounding", R.dtype, n) if small else None
+    polished = polish(value) if kernel is None else runtime.each_matrix(kernel, 8, value)[0]
+    return R + (polished - value) if is_differentiated(R) else polished
 
 
 def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import fused, plain
+from . import fused_turn, plain
 from .algebra import dimension
-from .fused import Slots, coordinates
+from .fused_turn import Slots
 
 
 def turn(
@@ -31,11 +31,11 @@ def turn(
     The second result says whether any increment was halved. The plain path leaves it on the device.
     """
     compiling = torch.compiler.is_compiling()
-    if isinstance(h, Tensor):
+    if not isinstance(h, float):
         a, h = None if a is None else a * h, 1.0
-    if not compiling and (result := fused.turn(R, a, h, b, dW, kind, world, slots)):
+    if not compiling and (result := fused_turn.turn(R, a, h, b, dW, kind, world, slots)):
         return result
-    z, shape = coordinates(a, h, b, dW), (len(R), dimension(R.shape[-1]))
+    z, shape = plain.coordinates(a, h, b, dW), (len(R), dimension(R.shape[-1]))
     if slots is not None:
         path, halved = plain.scan(R, z.expand(len(slots.of_step), *shape), kind, world)
         return path[slots.kept], halved
@@ -63,7 +63,7 @@ def _(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
 def _opaque_backward(
     R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor
 ) -> tuple[Tensor, Tensor]:
-    if grads := fused.turn_gradients(R, z, kind, world, grad):
+    if grads := fused_turn.gradients(R, z, kind, world, grad):
         return grads
     pull_back = torch.func.vjp(lambda R, z: plain.turn(R, z, kind, world)[0], R, z)[1]
     grad_R, grad_z = pull_back(grad)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._geometry.rounding import check_rotations, orthogonalise
 from .._messages import describe_sample
-from .._modes import full_precision, largest
+from .._modes import full_precision, is_differentiated, largest
 from .._sde.base import SOnSDE
 from .._sde.flat import matrix_size
 from .._sde.native import space_of
@@ -55,9 +55,13 @@ class Initial(NamedTuple):
         """The nearest rotations, with one batch axis."""
         space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
         with full_precision(R.device):
-            R = orthogonalise(R, check_rotations("y0", R, allow_nan=False))
+            distinct = R if is_differentiated(R) else _distinct(R)
+            nearest = orthogonalise(distinct, check_rotations("y0", distinct, allow_nan=False))
+        R = nearest.expand(R.shape)
         # Copies, so that nothing an equation does can reach the user's tensors.
-        R = R.reshape(batch, *space.axes, space.n, space.n).clone()
+        R = R.reshape(batch, *space.axes, space.n, space.n).clone(
+            memory_format=torch.contiguous_format
+        )
         if x is not None:
             x = x.reshape(batch, space.vector_dim).clone()
             if largest(bad := ~x.isfinite()):
@@ -75,6 +79,11 @@ class Initial(NamedTuple):
             if part is not None
         )
         return (R, *x) if x else R
+
+
+def _distinct(R: Tensor) -> Tensor:
+    """Undo `expand` along the batch axes, so that each matrix is checked once."""
+    return R[tuple(slice(1 if stride == 0 else None) for stride in R.stride()[:-2])]
 
 
 def _is_matrices(first: Any, second: Any) -> bool:

@@ -1,5 +1,6 @@
 """The one stepping loop, behind `sdeint`, the adjoint and adaptive steps."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -13,7 +14,7 @@ from .noise import Draw, GivenNoise, SeededNoise
 from .stepping import Stepper
 from .times import Block, Grid
 
-_BLOCK_NUMBERS = 2**20  # in a block's noise or states, which bounds memory
+_BLOCK_NUMBERS = 2**22  # in a block's noise or states, which bounds memory
 _POLISH_EVERY = 32  # steps
 
 
@@ -54,7 +55,8 @@ def run_checked(
     except (torch.linalg.LinAlgError, IndexError, ValueError):
         _report_nan(stepper, block, noise, y)  # the user's code may have tripped over one
         raise
-    if largest(_not_finite(end)) or (kept and kept.kl is not None and largest(~kept.kl.isfinite())):
+    checked = end.parts() + ([] if kept is None or kept.kl is None else [kept.kl])
+    if not all(math.isfinite(largest(part.detach().abs())) for part in checked):
         _report_nan(stepper, block, noise, y)
         where = describe_sample(_not_finite(end), stepper.task.batch_shape, ", first in ")
         raise NotFinite(

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._geometry import plain
-from .._geometry.fused import Slots, plain_gradients
+from .._geometry.fused import plain_gradients
+from .._geometry.fused_turn import Slots
 from .._kernels import runtime
 from .._kernels.design import Design
 from .._kernels.runtime import Kernel, address
@@ -52,7 +53,7 @@ class _Launch:
 
     def backward(self, kernel: Kernel, tensors: Sequence[Any], path: Tensor, grad: Tensor) -> Any:
         R, context, *parameters = tensors
-        sizes, grad = [x.numel() for x in parameters], grad.contiguous()
+        sizes, path, grad = [x.numel() for x in parameters], path.contiguous(), grad.contiguous()
         grad_R, shares = R.new_empty(R.shape), R.new_empty(self.shares, sum(sizes))
         grad_context = None if context is None else R.new_empty(context.shape)
         pointers = path.data_ptr(), self.slots.of_step.ctypes.data, grad.data_ptr(), address(grad_R)
@@ -132,7 +133,7 @@ class NetworkStepper(Stepper):
             *(tuple(len(bias) for bias in net[1::2]) for net in (nets.drift, nets.diffusion)),
         )
         kernel = runtime.load("neural.march", dtype, design)
-        if kernel is None or dW.requires_grad or dW.dtype != dtype:
+        if kernel is None or dW.requires_grad or not runtime.usable(dW):
             return super().run(block, noise, y)
         times = self.tensor(block.times[:-1], self.task.time_dtype).to(dtype)
         slots = Slots.keeping(np.union1d(block.outputs, [len(block.h) - 1]), len(block.h))

@@ -71,7 +71,7 @@ class GivenNoise:
     def __init__(
         self, equation: Equation, extra: Extra, bm: Any, times: Times, batch_shape: tuple[int, ...]
     ) -> None:
-        self._bm, self._extra, self._span = bm, extra, span(bm)
+        self._bm, self._extra, self._span, self._dtype = bm, extra, span(bm), equation.dtype
         self._shape, self.width = (equation.batch, equation.channels), _width(equation, extra)
         self._check(equation, times, batch_shape)
 
@@ -133,8 +133,8 @@ class GivenNoise:
     def draw(self, block: Block) -> Draw:
         times, backwards = block.times.clip(*self._span).tolist(), block.h[0] < 0
         draws = [self._over(*sorted(times[i : i + 2])) for i in range(len(block.h))]
-        dW = torch.stack([dW for dW, _ in draws])
-        extra = torch.stack([x for _, x in draws if x is not None]) if self._extra else None
+        dW = torch.stack([dW for dW, _ in draws]).to(self._dtype)
+        extra = torch.stack([x for _, x in draws if x is not None]).to(dW) if self._extra else None
         if backwards:
             return -dW, -extra if extra is not None and self._extra == "area" else extra
         return dW, extra

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._kernels import runtime
 from .._kernels.threefry import threefry
 
-_TILE = 32  # numbers that the kernel writes at a time
+_TILE = 64  # numbers that the kernel writes at a time
 
 
 def plain_normals(key: tuple[int, int], first_row: int, scales: Tensor, size: int) -> Tensor:

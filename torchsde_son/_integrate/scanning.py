@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._geometry.fused import Slots
+from .._geometry.fused_turn import Slots
 from .._sde.increment import Increment
 from .._sde.native import NativeEquation
 from .._sde.space import State
@@ -22,6 +22,7 @@ class _OverTime(NativeEquation):
     def __init__(self, equation: NativeEquation) -> None:
         vars(self).update(vars(equation))
         self._one_time, self._can_map = equation, True
+        self._constants: dict[str, Tensor | None] = {}
 
     def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
         def at(time: Tensor) -> Tensor:
@@ -30,8 +31,16 @@ class _OverTime(NativeEquation):
 
         if role not in self.methods:
             return None
-        values = at(t[0]).unsqueeze(0) if self.sde._constant else self._mapped(at, t)
+        if self.constant:
+            if role not in self._constants:
+                self._constants[role] = self._one_time.evaluate(role, t[0], y)
+            return self._constants[role]
+        values = self._mapped(at, t)
         return None if values.ndim == 1 else values
+
+    def forget(self) -> None:
+        """Constants are read again for each block, whose graph the adjoint may build anew."""
+        self._constants.clear()
 
     def _mapped(self, at: Any, t: Tensor) -> Tensor:
         if self._can_map:
@@ -64,6 +73,7 @@ class Scanner(Stepper):
         steps, equation = len(block.h), self._equation
         ts, h = self.tensor(block.times, self.task.time_dtype), block.h
         length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None], y.R.dtype)
+        equation.forget()
         listed: Any = self.task.advance(
             equation, _append, Step(ts[:-1], ts[1:], length, *noise), _Pending(y, ())
         )
@@ -105,6 +115,14 @@ def _interleave(increments: tuple[Increment, ...], steps: int) -> Increment:
     """Several increments for each step, as one increment over that many times the steps."""
     if len(increments) == 1:
         return increments[0]
-    each = torch.broadcast_tensors(*(z.coordinates() for z in increments))
-    z = torch.stack([z.expand(steps, *z.shape[-2:]) for z in each], 1).flatten(0, 1)
-    return Increment(None, 1.0, None, z)
+
+    def weave(parts: list[Any]) -> Tensor:
+        each = (x.expand(steps, *x.shape[-2:]) for x in torch.broadcast_tensors(*parts))
+        return torch.stack(list(each), 1).flatten(0, 1)
+
+    first = increments[0]
+    if all(z.a is first.a and z.b is first.b and z.dW is not None for z in increments):
+        shared = (x for x in (first.a, first.b) if x is not None)
+        if all(x.ndim < 3 for x in shared) and isinstance(first.h, float):
+            return first._replace(dW=weave([z.dW for z in increments]))
+    return Increment(None, 1.0, None, weave([z.coordinates() for z in increments]))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._geometry.fused import Slots
+from .._geometry.fused_turn import Slots
 from .._geometry.turning import turn
 from .._sde.equation import Equation
 from .._sde.increment import Increment

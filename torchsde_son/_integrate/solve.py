@@ -91,7 +91,7 @@ def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]
     if isinstance(sde, SOnSDE):
         for key in names or {}:
             check_choice("key of `names`", key, ("drift", "diffusion", "prior_drift"))
-        equation = NativeEquation(sde, y, names, logqp, times.direction)
+        equation = NativeEquation(sde, y, names, logqp, times.direction, batch_shape)
         equation.check_batch_axis(t0, y)
     else:
         for key in names or {}:

@@ -154,12 +154,12 @@ def lanes(width: int, element: ir.Type | None = None) -> ir.VectorType:
     return ir.VectorType(element or real(), width)
 
 
-def pack(scalars: Sequence[Value]) -> Value:
-    """A vector made of scalars."""
-    vector = lanes(len(scalars), scalars[0].type)(None)
-    for index, scalar in enumerate(scalars):
-        vector = builder().insert_element(vector, scalar.ir, WORD(index))
-    return Value(vector)
+def concatenate(vectors: Sequence[Value]) -> Value:
+    """The lanes of equally long vectors in a row, padded to a power of two of them."""
+    if len(vectors) == 1:
+        return vectors[0]
+    pairs = zip(vectors[::2], [*vectors[1::2], vectors[-1]], strict=False)
+    return concatenate([shuffle(x, y, range(2 * x.type.count)) for x, y in pairs])
 
 
 def shuffle(x: Value, y: Value, order: Sequence[int]) -> Value:

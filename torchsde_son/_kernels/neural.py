@@ -9,7 +9,7 @@ from .arguments import Arguments
 from .closed_form import Matrix, Retraction, add, flat, square
 from .design import Design
 from .elementary import softplus
-from .language import INTEGER, VECTOR_BYTES, Value, itemsize, lanes, loop, pack, where
+from .language import INTEGER, VECTOR_BYTES, Value, itemsize, lanes, loop, where
 from .perceptron import Perceptron, Units
 from .signatures import Path
 from .small import MatrixVariable, Tile, keep, recall
@@ -33,8 +33,7 @@ class _Job(Path):
         tile, count = Tile(index, self.batch, self.width), self.design.context_dim
         if count:
             for j in loop(0, count):
-                column = [self.context[sample * count + j] for sample in tile.samples]
-                self.inputs[j + self.context_at] = pack(column)
+                self.inputs[j + self.context_at] = tile.gather(self.context + j, count, 1, 1)[0]
         return tile
 
     def evaluate(self, tile: Tile, step: Value, R: Matrix) -> tuple[Retraction, list[Value]]:

@@ -11,7 +11,7 @@ from .elementary import horner, log_of_probability, terms
 from .language import WORD, Value, constant, intrinsic, lanes, loop, real, shuffle
 from .threefry import threefry
 
-WIDTH = 16  # two registers at a time, since each round waits for the one before
+WIDTH = 32  # several registers at a time, since each round waits for the one before
 
 
 def fill(args: Arguments) -> None:

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import struct
 import threading
@@ -27,6 +28,7 @@ SKEW_TOLERANCE = 1e-2
 enabled = os.environ.get("TORCHSDE_SON_KERNELS") != "0"
 
 _WORK_PER_THREAD = 10_000  # nanoseconds; waking a thread for less does not pay
+_KINDS, _has_storage = (Tensor, torch.nn.Parameter), torch._C._has_storage
 _compiling = threading.Lock()
 
 
@@ -34,21 +36,42 @@ def usable(*tensors: Tensor | None) -> bool:
     """Whether kernels may read these tensors: real CPU memory, outside any transform."""
     if not enabled or transformed():
         return False
-    return all(x is None or (x.is_cpu and torch._C._has_storage(x)) for x in tensors)
+    for x in tensors:
+        if x is None:
+            continue
+        # Some tensors have no memory, or a sign that is not yet applied to it.
+        if not (type(x) in _KINDS and x.is_cpu and _has_storage(x) and x.data_ptr()) or x.is_neg():
+            return False
+    return True
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+    if torch.is_grad_enabled():
+        for x in tensors:
+            if x is not None and x.requires_grad:
+                return True
+    return False
 
 
 def threads(work: float) -> int:
     """How many threads to use for about `work` nanoseconds of work."""
-    return max(1, min(torch.get_num_threads(), int(work / _WORK_PER_THREAD)))
+    if work < 2 * _WORK_PER_THREAD:
+        return 1
+    return min(torch.get_num_threads(), int(work / _WORK_PER_THREAD))
 
 
+@functools.lru_cache
 def bits(x: float) -> int:
     """A float as a word of the argument array."""
     return struct.unpack("q", struct.pack("d", x))[0]
+
+
+def each_matrix(kernel: "Kernel", cost: float, *matrices: Tensor) -> tuple[Tensor, int]:
+    """Launch a kernel that maps `(..., n, n)` matrices to others. Also return its flags."""
+    matrices = tuple(A.contiguous() for A in matrices)
+    out, batch = torch.empty_like(matrices[0]), math.prod(matrices[0].shape[:-2])
+    pointers = [A.data_ptr() for A in (*matrices, out)]
+    return out, kernel(threads(batch * cost), (batch, *pointers))
 
 
 def address(x: Tensor | None) -> int:

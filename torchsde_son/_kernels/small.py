@@ -16,18 +16,21 @@ from .closed_form import (
     twice_vee,
 )
 from .language import (
+    INTEGER,
     VECTOR_BYTES,
     Operand,
     Pointer,
     Value,
     Variable,
+    concatenate,
     constant,
     intrinsic,
     itemsize,
     lanes,
     loop,
     minimum,
-    pack,
+    scratch,
+    shuffle,
     when,
 )
 from .runtime import NOT_SKEW, SKEW_TOLERANCE
@@ -35,31 +38,68 @@ from .signatures import POLISH_EVERY, Path, Turns
 
 
 class Tile:
-    """Neighbouring samples, one in each lane. Spare lanes repeat the last sample of the batch."""
+    """Neighbouring samples, one in each lane. Spare lanes repeat the last sample of the batch.
+
+    Packed rows of a full tile move as vectors and are transposed in registers. Anything else
+    moves number by number, through a buffer in which each row's entries lie `width` apart.
+    """
 
     def __init__(self, index: Value, batch: Value, width: int) -> None:
-        self.batch, self.type = batch, lanes(width)
-        self.samples = [minimum(index * width + lane, batch - 1) for lane in range(width)]
+        self.batch, self.width, self.type = batch, width, lanes(width)
+        self.first = index * width
+        self._full = self.first + width <= batch
+
+    def gather(self, rows: Pointer, down: Operand, along: Operand, count: int) -> list[Value]:
+        """`count` entries of each sample's row, given the strides of the rows and their entries."""
+        width, rows = self.width, rows + self.first * down
+        results = [Variable(0.0, self.type) for _ in range(count)]
+        down, along = constant(down, INTEGER), constant(along, INTEGER)
+        shared = down.equals(0)
+        packed = self._full & down.equals(count) & (along.equals(1) | int(count == 1))
+        with when(shared):
+            for j, result in enumerate(results):
+                result.value = rows[along * j]
+        with when(packed):
+            block = rows.vector(0, width * count)
+            for j, result in enumerate(results):
+                result.value = shuffle(block, block, range(j, width * count, count))
+        with when(~(shared | packed)):
+            buffer = scratch(count * width)
+            for lane in loop(0, width):
+                row = rows + minimum(lane, self.batch - 1 - self.first) * down
+                for j in range(count):
+                    buffer[lane + j * width] = row[along * j]
+            for j, result in enumerate(results):
+                result.value = buffer.vector(j * width, width)
+        return [result.value for result in results]
+
+    def scatter(self, rows: Pointer, down: int, values: Sequence[Value]) -> None:
+        """Store `values` at the start of each sample's row. Spare lanes are dropped."""
+        width, count, rows = self.width, len(values), rows + self.first * down
+        packed = self._full & int(down == count)
+        with when(packed):
+            order = [j * width + lane for lane in range(width) for j in range(count)]
+            block = concatenate(values)
+            rows[0] = shuffle(block, block, order)
+        with when(~packed):
+            buffer = scratch(count * width)
+            for j, value in enumerate(values):
+                buffer[j * width] = value
+            for lane in loop(0, minimum(self.batch - self.first, width)):
+                for j in range(count):
+                    rows[lane * down + j] = buffer[lane + j * width]
 
     def read(self, array: Array, step: Value, count: int) -> list[Value]:
         """`array[step, samples, :count]`."""
-        rows = [array.at(step, sample) for sample in self.samples]
-        return [pack([row[array.strides[2] * j] for row in rows]) for j in range(count)]
+        return self.gather(array.at(step), array.strides[1], array.strides[2], count)
 
     def load(self, pointer: Pointer, slot: Operand, count: int) -> list[Value]:
         """`[slot, samples]` of a contiguous `(slots, batch, count)` tensor."""
-        rows = [pointer + (self.batch * slot + sample) * count for sample in self.samples]
-        return [pack([row[j] for row in rows]) for j in range(count)]
+        return self.gather(pointer + self.batch * slot * count, count, 1, count)
 
     def store(self, pointer: Pointer, slot: Operand, values: Sequence[Value]) -> None:
         """The reverse of `load`."""
         self.scatter(pointer + self.batch * slot * len(values), len(values), values)
-
-    def scatter(self, pointer: Pointer, stride: int, values: Sequence[Value]) -> None:
-        """Store in rows that lie `stride` apart. Spare lanes go first, and are overwritten."""
-        for lane, sample in reversed(list(enumerate(self.samples))):
-            for j, value in enumerate(values):
-                (pointer + sample * stride)[j] = value.lane(lane)
 
 
 def tiles(args: Arguments, batch: Value) -> Iterator[Tile]:
@@ -129,6 +169,12 @@ def turn_backward(args: Arguments, n: int, kind: str, world: bool) -> None:
                 with when(out.given()):
                     tile.store(out, step, [g * x for g, x in zip(grad_z, factors, strict=True)])
         tile.store(job.grad_start, 0, flat(G.value))
+
+
+def shed_rounding(args: Arguments, n: int) -> None:
+    batch, Rs, out = args.integer(), args.pointer(), args.pointer()
+    for tile in tiles(args, batch):
+        tile.store(out, 0, flat(polish(square(tile.load(Rs, 0, n * n)))))
 
 
 def retract(args: Arguments, n: int, kind: str) -> None:

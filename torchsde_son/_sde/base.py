@@ -41,7 +41,8 @@ class SOnSDE(torchsde.BaseSDE):
         vector_dim: The length of a Euclidean vector `x` that evolves with the rotations. Then
             `y0 = (R0, x0)`, and each method takes `(t, R, x)` and returns a pair.
         state_dependent: False promises that no coefficient depends on the state. Many steps are
-            then taken at once, and the methods see NaN in place of the state.
+            then taken at once: the methods are mapped over `t` with `torch.vmap`, and see NaN in
+            place of the state.
     """
 
     _constant = False  # whether the coefficients depend on neither the time nor the state

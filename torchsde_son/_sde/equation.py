@@ -26,6 +26,7 @@ class Equation(abc.ABC):
     noise: str
     channels: int
     state_dependent = True
+    constant = False  # whether the coefficients depend on neither the state nor the time
 
     def __init__(self, sde: Any, y: State, logqp: bool, direction: int) -> None:
         self.sde, self.sde_type, self.logqp, self.direction = sde, sde.sde_type, logqp, direction
@@ -74,7 +75,7 @@ class Equation(abc.ABC):
             return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
         if self.noise == "general":
             return Increment(a, h, None, (b * dW.unsqueeze(-2)).sum(-1), kl)
-        return Increment(a, h, self.scales(b), dW, kl)
+        return Increment(a, h, b if self.space.single else self.scales(b), dW, kl)
 
     def scales(self, b: Tensor) -> Tensor:
         """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""

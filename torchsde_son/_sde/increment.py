@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .._geometry.fused import coordinates
+from .._geometry.plain import coordinates
 
 
 class Increment(NamedTuple):

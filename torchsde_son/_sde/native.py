@@ -45,25 +45,29 @@ class NativeEquation(Equation):
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
         direction: int = 1,
+        batch_shape: tuple[int, ...] = (),
     ) -> None:
         super().__init__(sde, y, logqp, direction)
         self.space, self.noise = space_of(sde), sde.noise
         self.channels = sde.noise_dim if self.noise == "general" else self.space.size
         self.state_dependent = sde.state_dependent
+        self.constant = sde._constant and not self.state_dependent and not names
         self.methods = _methods(sde, names or {})
         if logqp and "prior_drift" not in self.methods:
             raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
-        self._shapes = {role: self._expected(role, self.batch) for role in self.methods}
+        self._shapes = {
+            role: self._expected(role, batch_shape or (self.batch,)) for role in self.methods
+        }
         # An equation that wrongly claims not to read the state then fails loudly.
         self._unread = None if self.state_dependent else y.map(_nan_like)
 
-    def _expected(self, role: str, batch: int) -> list[Shapes]:
+    def _expected(self, role: str, batch_shape: tuple[int, ...]) -> list[Shapes]:
         """The shapes for the rotations, and for the vector if there is one."""
         space, kind = self.space, self.noise if role == "diffusion" else "drift"
 
         def shapes(name: str, axes: tuple[int, ...], width: int, note: str) -> Shapes:
             tail = {"isotropic": (), "general": (width, self.channels)}.get(kind, (width,))
-            return Shapes(name, batch, axes, tail, note)
+            return Shapes(name, batch_shape, axes, tail, note)
 
         expected = [shapes(f"The result of `{role}`", space.axes, space.dim, _NOTES[kind])]
         if space.vector_dim:
@@ -86,9 +90,10 @@ class NativeEquation(Equation):
         """The coefficient that the method for `role` gives."""
         if role not in self.methods:
             return None
-        results, expected = self._results(role, t, self._unread or y), self._shapes[role]
+        seen, expected = self._unread or y, self._shapes[role]
         if self.space.single:
-            return expected[0].read(results[0], y.R)
+            return expected[0].read(self.call(self.methods[role], t, seen.R), y.R)
+        results = self._results(role, t, seen)
         parts = [shapes.read(x, y.R) for shapes, x in zip(expected, results, strict=True)]
         if all(part is None for part in parts):
             return None
@@ -125,7 +130,7 @@ class NativeEquation(Equation):
             # An equation that holds tensors for each sample cannot take another batch.
             with contextlib.suppress(Exception):
                 results = self._results(role, t, other)
-            both = zip(results, self._expected(role, batch), self._shapes[role], strict=False)
+            both = zip(results, self._expected(role, (batch,)), self._shapes[role], strict=False)
             for result, there, here in both:
                 shape = tuple(result.shape) if isinstance(result, Tensor) else None
                 if shape is None or shape in there.accepted:
@@ -144,7 +149,7 @@ def _is_skew(A: Tensor, n: int) -> bool:
 
 def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
     """The methods that the user wrote, by role."""
-    methods, cls = {}, type(sde)
+    methods, cls = {}, sde.__class__
     for role in ("drift", "diffusion", "prior_drift", "stratonovich_correction"):
         name = names.get(role, role)
         method = getattr(sde, _FROM_TORCHSDE.get(name, name), None)

@@ -1,10 +1,13 @@
 """The shapes in which an `SOnSDE` may return its coefficients. Nothing else is broadcast."""
 
+import math
 import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._modes import transformed
 
 Shape = tuple[int, ...]
 
@@ -15,13 +18,17 @@ class Shapes:
     `axes` is `(k,)` where a sample has k rotations. An empty `tail` means one number, a scale.
     """
 
-    def __init__(self, name: str, batch: int, axes: Shape, tail: Shape, note: str) -> None:
+    def __init__(self, name: str, batch_shape: Shape, axes: Shape, tail: Shape, note: str) -> None:
+        batch = math.prod(batch_shape)
         self.name, self._note, self._scale = name, note, not tail
         self._full, self._tail = (batch, *axes, *tail), tail
         self.canonical = (batch, *axes, *(tail or (1,)))
+        self._last: tuple[float, Tensor] | None = None
         ones = (1,) * len(axes)
         leading = {(): (1, *ones), axes: (1, *axes)}
         leading |= {(b, *k): (b, *k) for b in (1, batch) for k in (ones, axes)}
+        if len(batch_shape) > 1:  # data for each sample may keep the batch axes of `y0`
+            leading = {batch_shape + axes: (batch, *axes)} | leading
         self.accepted = {
             given + tail: canonical + (tail or (1,)) for given, canonical in leading.items()
         }
@@ -30,9 +37,19 @@ class Shapes:
 
     def read(self, value: Any, like: Tensor) -> Tensor | None:
         """`value` with the dtype and device of `like`. None and the number 0 give None."""
-        if not isinstance(value, Tensor):
-            if value is None or (isinstance(value, numbers.Real) and value == 0):
-                return None
+        if isinstance(value, Tensor):
+            if (
+                value.shape == self.canonical
+                and value.dtype is like.dtype
+                and value.is_cpu
+                and like.is_cpu
+            ):
+                return value
+        elif value is None or (isinstance(value, numbers.Real) and value == 0):
+            return None
+        elif isinstance(value, numbers.Real) and self._scale:
+            return self._number(float(value), like)
+        else:
             value = self._convert(value, like)
         shape = tuple(value.shape)
         canonical = self.accepted.get(shape)
@@ -43,6 +60,15 @@ class Shapes:
                 raise TypeError(f"{self.name} must be real, but is {value.dtype}.")
             value = value.to(like.device, like.dtype)
         return value if shape == canonical else value.reshape(canonical)
+
+    def _number(self, value: float, like: Tensor) -> Tensor:
+        """A number is mostly the same at every step, so its tensor is kept."""
+        shape = (1,) * len(self.canonical)
+        if torch.compiler.is_compiling() or transformed():
+            return like.new_full(shape, value)
+        if self._last is None or self._last[0] != value:
+            self._last = value, like.new_full(shape, value)
+        return self._last[1]
 
     def _convert(self, value: Any, like: Tensor) -> Tensor:
         if isinstance(value, numbers.Real):

@@ -45,6 +45,8 @@ def _flow(
         return equation.increment(step.time(start + fraction / 2), at, h, dW, "stratonovich")
 
     Z1 = slope(0, y)
+    if equation.constant:  # the flow is then one exponential
+        return retract(y, Z1)
     middle = retract(y, combine((1 / 2,), (Z1,)))
     Z2 = slope(1 / 2, middle)
     Z3 = slope(1 / 2, retract(y, combine((1 / 2,), (Z2,))))

@@ -1,0 +1,112 @@
+"""Error against time, for every method here and for torchsde's own."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import torchsde
+from bias import Pulled, bias
+from brownian import Increments
+from measure import side_by_side, table
+
+import torchsde_son as son
+
+# Each method gets the equation in its own calculus. torchsde's Milstein and SRK methods refuse
+# the general noise that a flat rotation has.
+ITO = ["stasp", "slem", "cayley_em", "euler"]
+OURS = ["stasp", "slem", "cayley_em", "lie_heun", "lie_milstein", "lie_weak2"]
+THEIRS = ["euler", "midpoint", "heun", "log_ode"]
+BATCH, LARGE_BATCH, TARGET = 1024, 2**16, 1e-4
+
+Curves = dict[str, list[tuple[float, float]]]  # seconds and error, by method
+
+
+def _pulled(method: str) -> son.SOnSDE:
+    return Pulled("ito" if method in ITO else "stratonovich")
+
+
+def _brownian(method: str) -> son.SOnSDE:
+    return son.BrownianMotion(3)
+
+
+@torch.no_grad()
+def _solve(sde: son.SOnSDE, method: str, steps: int, batch: int, bm: Any = None) -> torch.Tensor:
+    solve = son.sdeint if method in OURS else torchsde.sdeint
+    y0, ts = torch.eye(3).flatten().expand(batch, 9), torch.tensor([0, 1], dtype=torch.float64)
+    return solve(sde, y0, ts, bm, method, 1 / steps)[-1]
+
+
+def _path_errors(rounds: int) -> Curves:
+    """Errors on one fine path with its true areas; times with each library's default noise."""
+    torch.manual_seed(0)
+    bm, counts = Increments(torch.randn(2**16, 128, 3) / 2**8), [4, 16, 64, 256]
+    exact = _solve(Pulled(), "lie_milstein", 2**12, 128, bm)
+    curves: Curves = {method: [] for method in OURS + THEIRS}
+    for steps in counts:
+        jobs = {m: functools.partial(_solve, _pulled(m), m, steps, BATCH) for m in curves}
+        for method, time in side_by_side(jobs, min(rounds, 3)).items():
+            error = (_solve(_pulled(method), method, steps, 128, bm) - exact).square().sum(1).mean()
+            curves[method].append((time, float(error.sqrt())))
+    columns = [f"{steps} steps" for steps in counts]
+    rows = ([m, *(f"{e:.1e} in {1e3 * t:.3g} ms" for t, e in curve)] for m, curve in curves.items())
+    table(f"Error of the path, batch {BATCH}", ["method", *columns], rows)
+    return curves
+
+
+def _steps_for_target(sde: son.SOnSDE, method: str) -> int:
+    order, steps = (2, 2) if method == "lie_weak2" else (1, 128)
+    steps = max(1, math.floor(0.9 * steps * (bias(sde, method, steps) / TARGET) ** (1 / order)))
+    while bias(sde, method, steps) > TARGET:
+        steps = math.ceil(steps * 1.02)
+    return steps
+
+
+def _time_to_target(rounds: int) -> None:
+    def rows() -> Iterator[list[object]]:
+        for name, make in ("Brownian motion", _brownian), ("state-dependent", _pulled):
+            methods = ["slem", "lie_weak2"]
+            counts = {method: _steps_for_target(make(method), method) for method in methods}
+            jobs = {
+                m: functools.partial(_solve, make(m), m, counts[m], LARGE_BATCH) for m in methods
+            }
+            times = side_by_side(jobs, min(rounds, 5))
+            for method, time in times.items():
+                error = f"{bias(make(method), method, counts[method]):.1e}"
+                yield [name, method, counts[method], error, 1e3 * time, times["slem"] / time]
+
+    header = ["equation", "method", "steps", "bias", "ms", "speed-up over slem"]
+    table(f"Time to a bias of {TARGET:g}, batch {LARGE_BATCH}", header, rows())
+
+
+def _biases() -> Curves:
+    counts = {"lie_weak2": [1, 2, 4, 8, 16]} | {m: [32, 128, 512] for m in OURS[:4]}
+    curves: Curves = {method: [] for method in counts}
+    for method, curve in curves.items():
+        sde = _pulled(method)
+        jobs = {str(k): functools.partial(_solve, sde, method, k, BATCH) for k in counts[method]}
+        curve += [(time, bias(sde, method, int(k))) for k, time in side_by_side(jobs, 3).items()]
+    return curves
+
+
+def report(out: Path, rounds: int) -> None:
+    from matplotlib.figure import Figure
+
+    warnings.filterwarnings("ignore", "dt = .* is coarse")
+    panels = {"error of the path (RMS)": _path_errors(rounds), "bias of E[tr R] / 3": _biases()}
+    _time_to_target(rounds)
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    for ax, (label, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for method, curve in curves.items():
+            style, name = ("o-", method) if method in OURS else ("s--", f"torchsde {method}")
+            color = f"C{(OURS + THEIRS).index(method)}"
+            ax.loglog(*zip(*curve, strict=True), style, color=color, label=name, markersize=4)
+        ax.set(xlabel=f"seconds for {BATCH} paths", ylabel=label)
+        ax.grid(alpha=0.3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right", frameon=False)
+    out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(out / "accuracy.png", dpi=100)

@@ -1,0 +1,68 @@
+"""The error in `E[tr R] / 3` at time 1 from the identity, computed without sampling.
+
+The equations commute with conjugation, so the expected final trace is a function of the present
+angle alone. One step of a solver acts on polynomials in its cosine as a small matrix, which
+quadrature over the noise gives. The exact value comes from the generator in the same way.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from brownian import Increments
+from numpy.polynomial import chebyshev, hermite_e
+from torch import Tensor
+
+import torchsde_son as son
+
+COSINES = chebyshev.chebpts1(10)
+TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(COSINES, 9))
+
+
+class Pulled(son.SOnSDE):
+    """A pull towards the identity, with noise that is strongest there, in either calculus."""
+
+    def __init__(self, sde_type: str = "stratonovich") -> None:
+        super().__init__(3, "isotropic", sde_type)
+
+    def drift(self, t: Tensor, R: Tensor) -> Tensor:
+        if self.sde_type == "stratonovich":
+            return -0.5 * son.vee(R)
+        return -(0.5 + 0.1 * self.diffusion(t, R)[:, None]) * son.vee(R)
+
+    def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
+        return 0.7 + 0.1 * (R[:, 0, 0] + R[:, 1, 1] + R[:, 2, 2])
+
+
+def _from_identity(operator: np.ndarray) -> float:
+    """Apply an operator on values at `COSINES` to `tr R / 3`, and read off the identity."""
+    return chebyshev.chebval(1, TO_COEFFICIENTS @ operator @ ((1 + 2 * COSINES) / 3))
+
+
+@functools.cache
+def _pulled_exactly() -> float:
+    c, s = COSINES[:, None], 0.8 + 0.2 * COSINES[:, None]
+    first, second = (
+        chebyshev.chebval(COSINES, chebyshev.chebder(TO_COEFFICIENTS, k)).T for k in (1, 2)
+    )
+    laplacian = (1 - c**2) * second - (1 + 2 * c) * first
+    generator = (0.5 + 0.1 * s) * (1 - c**2) * first + s**2 / 2 * laplacian
+    return _from_identity(torch.linalg.matrix_exp(torch.tensor(generator)).numpy())
+
+
+@torch.no_grad()
+def bias(sde: son.SOnSDE, method: str, steps: int) -> float:
+    """For `Pulled`, or for `BrownianMotion(3)`."""
+    halves = 2 if method == "lie_weak2" else 1
+    nodes, weights = (torch.tensor(x) for x in hermite_e.hermegauss(6 if halves == 2 else 16))
+    dW = torch.cartesian_prod(*[nodes] * 3 * halves).view(-1, halves, 3).transpose(0, 1)
+    weight = torch.cartesian_prod(*[weights / weights.sum()] * 3 * halves).prod(1).numpy()
+    bm, rows = Increments(dW / math.sqrt(halves * steps), 1 / steps), []
+    for angle in np.arccos(COSINES):
+        R0 = son.exp(son.hat(torch.tensor([0, 0, angle]))).expand(len(weight), 3, 3)
+        R = son.sdeint(sde, R0, [0, 1 / steps], bm, method, dt=1)[-1]
+        cosines = (R.diagonal(0, 1, 2).sum(1).numpy() - 1) / 2
+        rows.append(weight @ chebyshev.chebvander(cosines, 9) @ TO_COEFFICIENTS)
+    exact = _pulled_exactly() if isinstance(sde, Pulled) else math.exp(-1)
+    return abs(_from_identity(np.linalg.matrix_power(np.stack(rows), steps)) - exact)

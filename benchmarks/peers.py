@@ -1,0 +1,104 @@
+"""This package beside its peers, on whole solves."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import torch
+import torch_contenders as in_torch
+from measure import figure, peak_megabytes, seconds, side_by_side, table
+from workloads import Contender, Workload
+
+WORKLOADS = {
+    "A": Workload(3, 4096, 1000, train=False),
+    "B": Workload(3, 256, 100, train=True),
+    "C": Workload(3, 4096, 100, train=True),
+    "D": Workload(16, 64, 100, train=True),
+}
+OURS, EUCLIDEAN = "torchsde_son", "torchsde Euler"
+
+Makers = dict[str, Callable[[Workload], Contender]]
+
+
+def contenders(work: Workload, everyone: bool) -> Makers:
+    import jax_contenders as in_jax
+
+    makers: Makers = {OURS: in_torch.ours}
+    if everyone and work.n == 3:
+        makers[f"{OURS}, built-in equation"] = in_torch.built_in
+    if everyone and work.train:
+        makers[f"{OURS}, compile"] = functools.partial(in_torch.ours, options={"compile": True})
+    makers[EUCLIDEAN] = in_torch.torchsde_euler
+    makers["matrix_exp loop"], makers["Cayley loop"] = (
+        in_torch.matrix_exp_loop,
+        in_torch.cayley_loop,
+    )
+    if everyone and work.n == 3:
+        makers["RoMa loop"] = in_torch.roma_loop
+    makers["JAX scan"] = in_jax.scan
+    if everyone:
+        makers["diffrax"] = in_jax.lie_euler
+    return makers
+
+
+def check_agreement(work: Workload, runs: Mapping[str, Contender]) -> None:
+    """On the same increments, all must reach the `matrix_exp` loop's states and gradient.
+
+    The schemes on the group differ by order dt, and torchsde's Euler by order sqrt(dt).
+    """
+    torch.manual_seed(1)
+    dW = torch.randn(work.steps, work.batch, work.dim) * work.dt**0.5
+    R, gradient = in_torch.matrix_exp_loop(work)(dW)
+    scales = (R - work.start()).norm(), gradient.norm() if work.train else None
+    for name, run in runs.items():
+        tolerance = 1.5 * work.dt**0.5 if name == EUCLIDEAN else 2 * work.dt
+        for actual, expected, scale in zip(run(dW), (R, gradient), scales, strict=True):
+            if scale is not None:
+                gap = float((torch.tensor(np.asarray(actual)) - expected).norm() / scale)
+                if not gap < tolerance:
+                    raise SystemExit(f"{name} does not solve {work}: it is off by {gap:.2g}.")
+
+
+def _defect(R: object) -> str:
+    R = torch.tensor(np.asarray(R)).double()
+    return f"{torch.linalg.matrix_norm(R.mT @ R - torch.eye(R.shape[-1])).max():.0e}"
+
+
+def headline(letter: str, rounds: int) -> None:
+    work = WORKLOADS[letter]
+    runs = {name: make(work) for name, make in contenders(work, everyone=True).items()}
+    jobs = {name: functools.partial(run, None) for name, run in runs.items()}
+    first = {name: seconds(job) for name, job in jobs.items()}
+    check_agreement(work, runs)
+    times = side_by_side(jobs | {"floor": in_torch.floor(work)}, rounds)
+
+    def rows() -> Iterator[list[object]]:
+        for name, time in times.items():
+            row: list[object] = [name, 1e3 * time, f"{time / times[OURS]:.2f}"]
+            if job := jobs.get(name):
+                warm_up = f"{max(0, first[name] - time):.1f}"
+                yield [*row, f"{peak_megabytes(job):.0f}", warm_up, _defect(job()[0])]
+            else:
+                yield [*row, "", "", ""]
+
+    header = ["contender", "ms", "time / ours", "peak MB", "warm-up s", "defect"]
+    table(f"{letter}. {work}", header, rows())
+
+
+def sizes(train: bool, rounds: int) -> None:
+    """The batch shrinks as n grows, to keep the slowest peers within seconds."""
+    batches = {2: 256, 4: 256, 6: 256, 8: 256, 32: 32, 100: 4, 200: 2}
+    works = [Workload(n, batch, 100, train) for n, batch in batches.items()]
+    names = list(contenders(works[0], everyone=False))
+
+    def rows() -> Iterator[list[object]]:
+        for work in works:
+            runs = {name: make(work) for name, make in contenders(work, everyone=False).items()}
+            check_agreement(work, runs)
+            jobs = {name: functools.partial(run, None) for name, run in runs.items()}
+            times = side_by_side(jobs, rounds)
+            ratios = (f"{figure(times[name] / times[OURS])}x" for name in names[1:])
+            yield [work.n, work.batch, 1e3 * times[OURS], *ratios]
+
+    job = "Training step" if train else "Brownian motion"
+    table(f"{job} for other n, 100 steps", ["n", "batch", "ours, ms", *names[1:]], rows())
