@@ -22,7 +22,7 @@ from .language import (
     when,
 )
 
-_MIRROR_FROM = 24  # below this n, mirroring a triangle costs more than computing it
+MIRROR_FROM = 24  # below this n, mirroring a triangle costs more than computing it
 
 
 class Layout(NamedTuple):
@@ -117,32 +117,22 @@ class Matrix:
         for i in loop(0, self.n):
             self[i, i] += x
 
-    def multiply(
-        self, A: Matrix, B: Matrix, *, add: bool = False, flip: bool = False, parity: int = 0
-    ) -> None:
-        """Become `A B`, or `A^T B` with `flip`, on top of the present value with `add`.
+    def multiply(self, A: Matrix, B: Matrix, *, flip: bool = False, parity: int = 0) -> None:
+        """Become `A B`, or `A^T B` with `flip`.
 
         A `parity` of 1 or -1 promises a symmetric or skew result, which halves the work.
         """
-        self.multiply_sum([(A, B)], add=add, flip=flip, parity=parity)
+        self.multiply_sum([(A, B)], flip=flip, parity=parity)
 
     def multiply_sum(
-        self,
-        pairs: list[tuple[Matrix, Matrix]],
-        *,
-        add: bool = False,
-        flip: bool = False,
-        parity: int = 0,
+        self, pairs: list[tuple[Matrix, Matrix]], *, flip: bool = False, parity: int = 0
     ) -> None:
         """As `multiply`, for a sum of products."""
-        lower = parity != 0 and self.n >= _MIRROR_FROM
-        for index, (A, B) in enumerate(pairs):
-            keep = add or index > 0
-            _multiply(
-                self.data, A.data, B.data, layout=self.layout, add=keep, flip=flip, lower=lower
-            )
+        layout, lower = self.layout, parity != 0 and self.n >= MIRROR_FROM
+        for i, (A, B) in enumerate(pairs):
+            _multiply(self.data, A.data, B.data, layout=layout, add=i > 0, flip=flip, lower=lower)
         if lower:
-            _mirror(self.data, layout=self.layout, sign=parity)
+            _mirror(self.data, layout=layout, sign=parity)
 
     def transpose(self, A: Matrix) -> None:
         """Become `A^T`."""

@@ -12,7 +12,7 @@ import math
 from .._series import LIMIT, approximations
 from .arguments import Arguments
 from .language import Operand, Value, Variable, itemsize, loop, real, repeat, table, when
-from .matrices import Matrix
+from .matrices import MIRROR_FROM, Matrix
 from .runtime import HALVED, UNFIT
 
 _POWER = 3  # `highest_power(n)` for every n that the kernels take
@@ -31,11 +31,21 @@ class Dual:
         if self.derivative:
             self.derivative.combine(*((w, A.derivative) for w, A in terms if A.derivative))
 
-    def multiply(self, A: Dual, B: Dual, *, add: bool = False, parity: int = 0) -> None:
-        self.value.multiply(A.value, B.value, add=add, parity=parity)
-        if self.derivative and A.derivative and B.derivative:
-            pairs = [(A.derivative, B.value), (A.value, B.derivative)]
-            self.derivative.multiply_sum(pairs, add=add)
+    def multiply(self, A: Dual, B: Dual, *, parity: int = 0, skew: Value | None = None) -> None:
+        self.value.multiply(A.value, B.value, parity=parity)
+        self.differentiate(A, B, skew)
+
+    def differentiate(self, A: Dual, B: Dual, skew: Value | None) -> None:
+        """Give this the derivative of `A B`, at half the cost while it is known to be `skew`."""
+        if not (self.derivative and A.derivative and B.derivative):
+            return
+        pairs = [(A.derivative, B.value), (A.value, B.derivative)]
+        if skew is None:
+            self.derivative.multiply_sum(pairs)
+            return
+        for condition, parity in (skew, -1), (~skew, 0):
+            with when(condition):
+                self.derivative.multiply_sum(pairs, parity=parity)
 
 
 class Retraction:
@@ -52,10 +62,10 @@ class Retraction:
             self._cayley()
             return
         Z, D, spare, (S, S2, S3) = self.Z, self.D, self._spare, self._powers
-        S.multiply(Z, Z, parity=1)
-        S2.multiply(S, S, parity=1)
-        S3.multiply(S2, S, parity=1)
+        for power, A, B in (S, Z, Z), (S2, S, S), (S3, S2, S):
+            power.value.multiply(A.value, B.value, parity=1)
         bound = self._halve(S3.value.squared_norm() * 0.5)
+        skew = self._differentiate_powers()
 
         rows = approximations(self._kind, 2.0**-23 if itemsize() == 4 else 2.0**-52, _POWER)
         row = Variable(0)
@@ -63,10 +73,10 @@ class Retraction:
             with when(bound > approximation.radius ** (4 * _POWER)):
                 row.value += 1
         if self._kind == "exp":
-            self._evaluate([approximation.odd for approximation in rows], row.value)
+            self._evaluate([approximation.odd for approximation in rows], row.value, None)
             spare.multiply(Z, D, parity=-1)
             Z.combine((1, Z), (1, spare))
-        self._evaluate([approximation.even for approximation in rows], row.value)
+        self._evaluate([approximation.even for approximation in rows], row.value, skew)
         D.combine((1, D), (1, Z))
         for _ in loop(0, self.halvings.value):
             spare.multiply(D, D)
@@ -87,11 +97,32 @@ class Retraction:
             self.Z.combine((scale.value, self.Z))
             factor = scale.value * scale.value
             for power in self._powers:
-                power.combine((factor, power))
+                power.value.combine((factor, power.value))
                 factor *= scale.value * scale.value
         return bound.value
 
-    def _evaluate(self, polynomials: list[tuple[float, ...]], row: Value) -> None:
+    def _differentiate_powers(self) -> Value | None:
+        """Return whether their derivatives are skew, or None if they never are.
+
+        Only the skew part of the gradient is wanted. Unless `tasp` is squared afterwards, that part
+        of its polynomial's derivative comes from the symmetric part of `M` alone.
+        """
+        Z, spare, (S, S2, S3) = self.Z, self._spare, self._powers
+        M, direction, skew = Z.derivative, spare.derivative, None
+        if M and direction and self._kind == "split" and M.n >= MIRROR_FROM:
+            skew = self.halvings.value.equals(0)
+            spare.combine((1, Z))
+            with when(skew):
+                direction.transpose(M)
+                direction.combine((0.5, M), (0.5, direction))
+            Z = spare
+        for power, A, B in (S, Z, Z), (S2, S, S), (S3, S2, S):
+            power.differentiate(A, B, skew)
+        return skew
+
+    def _evaluate(
+        self, polynomials: list[tuple[float, ...]], row: Value, skew: Value | None
+    ) -> None:
         """Leave `polynomials[row](S)` in `D`, by Horner's rule in `S^3` (Paterson-Stockmeyer)."""
         length = len(polynomials[-1])
         padded = [c for p in polynomials for c in (*p, *[0.0] * (length - len(p)))]
@@ -102,7 +133,7 @@ class Retraction:
 
         self.D.combine(*block(row))
         for done in loop(0, row):
-            self._spare.multiply(self._powers[-1], self.D, parity=1)
+            self._spare.multiply(self._powers[-1], self.D, parity=1, skew=skew)
             self.D.combine(*block(row - 1 - done), (1, self._spare))
 
     def _cayley(self) -> None:
