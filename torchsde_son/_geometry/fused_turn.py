@@ -54,11 +54,8 @@ class _Plan:
         self.shape = (steps, R[0], dimension(R[-1]))[not steps :]  # of the coordinates
         self.work = max(steps, 1) * R[0] * found.cost
         zero, one = (_ZERO_AND_ONE[dtype][i:].ctypes.data for i in range(2))
-        self.zero, self.one, self.first_slot = (
-            (zero, 0, 0, 0),
-            (one, 0, 0, 0),
-            _FIRST_SLOT.ctypes.data,
-        )
+        self.zero, self.one = (zero, 0, 0, 0), (one, 0, 0, 0)
+        self.first_slot = _FIRST_SLOT.ctypes.data
 
     def launch(
         self, kernel: Kernel, path: Sequence[int], h: float, a: Any, b: Any, dW: Any, *grads: int
@@ -149,6 +146,10 @@ class _Turn(torch.autograd.Function):
         return None, *plain_gradients(functools.partial(plan.twin, slots, h), saved[1:], grad)
 
 
+# `Function.apply` first prepares for `torch.func`, which `runtime.usable` has already ruled out.
+_apply_turn = super(torch.autograd.Function, _Turn).apply  # type: ignore[misc]
+
+
 def turn(
     R: Tensor,
     a: Tensor | None,
@@ -167,7 +168,7 @@ def turn(
         return None
     R = R.contiguous()
     if runtime.needs_gradient(R, a, b, dW):
-        result, flags = _Turn.apply((plan, slots, h), R, a, b, dW)
+        result, flags = _apply_turn((plan, slots, h), R, a, b, dW)
     else:
         result, flags = plan.forward(slots and slots.of_step, h, R, a, b, dW)
     return None if flags & plan.found.rejected else (result, flags == runtime.HALVED)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import transformed
 from . import fused_turn, plain
 from .algebra import dimension
 from .fused_turn import Slots
@@ -39,30 +40,35 @@ def turn(
     if slots is not None:
         path, halved = plain.scan(R, z.expand(len(slots.of_step), *shape), kind, world)
         return path[slots.kept], halved
-    if compiling and (R.shape[-1] > 3 or kind == "tasp"):
-        return _opaque_turn(R, z.expand(shape), kind, world)
+    if compiling and (R.shape[-1] > 3 or kind == "tasp" or (R.is_cpu and not transformed())):
+        return _OpaqueTurn.apply(R, z.expand(shape), kind, world)
     return plain.turn(R, z.expand(shape), kind, world)
 
 
-# Beyond n = 3 the number of products depends on the data, which a graph cannot express. To
-# `torch.compile`, a turn is then one operation that runs the eager code.
+# To `torch.compile`, a turn is one operation that runs the eager code. Beyond n = 3 the number of
+# products depends on the data, which a graph cannot express. On a CPU the kernel also beats
+# generated code. `torch.library.custom_op` would cost more for each call than the kernel does.
+
+_LIBRARY = torch.library.Library("torchsde_son", "FRAGMENT")
+_LIBRARY.define("turn(Tensor R, Tensor z, str kind, bool world) -> (Tensor, Tensor)")
+_LIBRARY.define(
+    "turn_backward(Tensor R, Tensor z, str kind, bool world, Tensor grad) -> (Tensor, Tensor)"
+)
 
 
-@torch.library.custom_op("torchsde_son::turn", mutates_args=())
-def _opaque_turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
-    turned, halved = turn(R.detach(), z.detach(), 1.0, None, None, kind, world)
+@torch.library.impl(_LIBRARY, "turn", "CompositeExplicitAutograd")
+def _(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
+    turned, halved = turn(R, z, 1.0, None, None, kind, world)
     return turned.contiguous(), torch.as_tensor(halved, device=R.device)
 
 
-@_opaque_turn.register_fake
+@torch.library.register_fake("torchsde_son::turn", lib=_LIBRARY)
 def _(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     return R.new_empty(R.shape), R.new_empty((), dtype=torch.bool)
 
 
-@torch.library.custom_op("torchsde_son::turn_backward", mutates_args=())
-def _opaque_backward(
-    R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor
-) -> tuple[Tensor, Tensor]:
+@torch.library.impl(_LIBRARY, "turn_backward", "CompositeExplicitAutograd")
+def _(R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor) -> tuple[Tensor, Tensor]:
     if grads := fused_turn.gradients(R, z, kind, world, grad):
         return grads
     pull_back = torch.func.vjp(lambda R, z: plain.turn(R, z, kind, world)[0], R, z)[1]
@@ -70,18 +76,19 @@ def _opaque_backward(
     return grad_R.contiguous(), grad_z.contiguous()
 
 
-@_opaque_backward.register_fake
+@torch.library.register_fake("torchsde_son::turn_backward", lib=_LIBRARY)
 def _(R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor) -> tuple[Tensor, Tensor]:
     return R.new_empty(R.shape), z.new_empty(z.shape)
 
 
-def _save(ctx: Any, inputs: tuple[Tensor, Tensor, str, bool], output: Any) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.fixed = inputs[2:]
+class _OpaqueTurn(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(R, z)
+        ctx.kind, ctx.world = kind, world
+        return torch.ops.torchsde_son.turn(R, z, kind, world)
 
-
-def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-    return *_opaque_backward(*ctx.saved_tensors, *ctx.fixed, grad), None, None
-
-
-_opaque_turn.register_autograd(_backward, setup_context=_save)
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        R, z = ctx.saved_tensors
+        return *torch.ops.torchsde_son.turn_backward(R, z, ctx.kind, ctx.world, grad), None, None
