@@ -28,11 +28,11 @@ def contenders(work: Workload, everyone: bool) -> Makers:
         makers[f"{OURS}, built-in equation"] = in_torch.built_in
     if everyone and work.train:
         makers[f"{OURS}, compile"] = functools.partial(in_torch.ours, options={"compile": True})
-    makers[EUCLIDEAN] = in_torch.torchsde_euler
-    makers["matrix_exp loop"], makers["Cayley loop"] = (
-        in_torch.matrix_exp_loop,
-        in_torch.cayley_loop,
-    )
+    if everyone:
+        makers[f"{OURS}, flat torchsde SDE"] = functools.partial(in_torch.through_torchsde, "stasp")
+    makers[EUCLIDEAN] = functools.partial(in_torch.through_torchsde, "euler")
+    makers["matrix_exp loop"] = in_torch.matrix_exp_loop
+    makers["Cayley loop"] = in_torch.cayley_loop
     if everyone and work.n == 3:
         makers["RoMa loop"] = in_torch.roma_loop
     makers["JAX scan"] = in_jax.scan

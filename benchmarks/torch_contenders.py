@@ -116,13 +116,13 @@ def _row(n: int, i: int) -> Tensor:
     return torch.eye(n)[i, :, None].expand(n, n)
 
 
-def torchsde_euler(work: Workload) -> Contender:
+def through_torchsde(method: str, work: Workload) -> Contender:
     flat, ts = FlatEuler(work), torch.tensor([0, 1], dtype=torch.float64)
 
     def final(R0: Tensor, dW: Tensor | None) -> Tensor:
         size = work.batch, work.dim
         bm = torchsde.BrownianInterval(0, 1, size, dt=work.dt) if dW is None else Increments(dW)
-        return torchsde.sdeint(flat, R0.flatten(1), ts, bm, "euler", work.dt)[-1].view(R0.shape)
+        return torchsde.sdeint(flat, R0.flatten(1), ts, bm, method, work.dt)[-1].view(R0.shape)
 
     return _contender(work, flat.sde, final)
 

@@ -3,6 +3,7 @@ import torch
 from support import F64, basis, close, skews
 
 import torchsde_son as son
+from torchsde_son._geometry import algebra
 from torchsde_son._geometry.algebra import contract_products
 
 
@@ -32,3 +33,12 @@ def test_wrong_shapes_are_named():
         son.hat(torch.zeros(4))
     with pytest.raises(ValueError, match=r"\(5, 3\)"):
         son.vee(torch.zeros(5, 3))
+
+
+def test_a_first_call_under_inference_mode_does_not_spoil_later_gradients(monkeypatch):
+    monkeypatch.setattr(algebra, "_known_positions", {})
+    v = torch.randn(2, 6, requires_grad=True)
+    with torch.inference_mode():
+        son.hat(v.detach())
+    son.vee(son.hat(v)).sum().backward()
+    assert torch.equal(v.grad, torch.ones(2, 6))

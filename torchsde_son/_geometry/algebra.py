@@ -5,6 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from .._modes import transformed
+
+_known_positions: dict[tuple[int, torch.device], tuple[Tensor, Tensor]] = {}
+
 
 def dimension(n: int) -> int:
     """The number of coordinates of so(n)."""
@@ -24,6 +28,24 @@ def basis(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
     # The leading block follows the cross product: Z[2, 1], Z[0, 2], Z[1, 0].
     leading = torch.arange(3, device=device)
     return torch.cat([(leading + 2) % 3, rows[3:]]), torch.cat([(leading + 1) % 3, columns[3:]])
+
+
+def _positions(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each basis matrix, flattened, has its +1 and its -1.
+
+    Finding them costs more than using them, so they are kept, except while code is traced.
+    """
+
+    def find() -> tuple[Tensor, Tensor]:
+        rows, columns = basis(n, like.device)
+        return rows * n + columns, columns * n + rows
+
+    if torch.compiler.is_compiling() or transformed() or type(like) is not Tensor:
+        return find()
+    if (key := (n, like.device)) not in _known_positions:
+        with torch.inference_mode(False):  # autograd could not save them otherwise
+            _known_positions[key] = find()
+    return _known_positions[key]
 
 
 def check_square(name: str, A: Tensor) -> None:
@@ -60,10 +82,9 @@ def hat(v: Tensor) -> Tensor:
             "`v` must have n(n-1)/2 = 1, 3, 6, 10, ... coordinates on its last axis, "
             f"but has shape {tuple(v.shape)}."
         )
-    rows, columns = basis(n, v.device)
-    half = v.new_zeros(*v.shape[:-1], n * n).index_copy(-1, rows * n + columns, v)
-    half = half.unflatten(-1, (n, n))
-    return half - half.mT
+    plus, minus = _positions(n, v)
+    Z = v.new_zeros(*v.shape[:-1], n * n).index_copy(-1, plus, v).index_copy(-1, minus, 0 - v)
+    return Z.unflatten(-1, (n, n))
 
 
 def vee(Z: Tensor) -> Tensor:
@@ -72,8 +93,8 @@ def vee(Z: Tensor) -> Tensor:
     Of any other matrix it gives the coordinates of the skew part.
     """
     check_square("Z", Z)
-    rows, columns = basis(Z.shape[-1], Z.device)
-    return (Z[..., rows, columns] - Z[..., columns, rows]) / 2
+    (plus, minus), entries = _positions(Z.shape[-1], Z), Z.flatten(-2)
+    return (entries.index_select(-1, plus) - entries.index_select(-1, minus)) / 2
 
 
 def skew(A: Tensor) -> Tensor:
