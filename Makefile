@@ -10,7 +10,7 @@ demo: $(VENV)/installed  # the paper's figures, in figures/
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

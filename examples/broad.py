@@ -1,4 +1,4 @@
-"""Reads trials of BROAD and cuts them into windows, for the two gyroscope examples.
+"""Reads trials of BROAD and cuts them into windows, for the examples on real recordings.
 
 The data are from D. Laidig, M. Caruso, A. Cereatti and T. Seel, "BROAD: A Benchmark for Robust
 Inertial Orientation Estimation", Data 6(7), 2021, under CC BY 4.0. Download the trials from the
@@ -111,7 +111,7 @@ def read_windows(paths: Sequence[Path], stride: int = WINDOW) -> Windows:
 
 
 def _cut(path: Path, stride: int) -> Windows:
-    gyr, quaternions, movement, rate = _read(path)
+    gyr, quaternions, movement, rate = read_trial(path)
     if len(gyr) <= WINDOW:
         raise TrialError(f"{path} has {len(gyr)} samples, but one window needs {WINDOW + 1}.")
     known = np.isfinite(quaternions).all(1) & quaternions.any(1)
@@ -139,7 +139,8 @@ def _cut(path: Path, stride: int) -> Windows:
     )
 
 
-def _read(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def read_trial(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The rates, the scalar-first reference quaternions, `movement`, and the sampling rate."""
     keys = ("imu_gyr", "opt_quat", "movement")
     try:
         with h5py.File(path, "r") as file:

@@ -1,7 +1,13 @@
+import os
+
 import pytest
 import torch
 
 from torchsde_son._kernels import runtime
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

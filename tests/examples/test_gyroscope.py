@@ -1,59 +1,14 @@
 """The gyroscope examples, on synthetic trials with known answers and on BROAD."""
 
 import re
-import runpy
-import sys
-from pathlib import Path
 
 import h5py
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-import torch
 from scipy.spatial.transform import Rotation
+from scripts import DATA, needs_data, numbers
 
-ROOT = Path(__file__).resolve().parents[2]
-DATA = ROOT.parent / "shared" / "data" / "broad"
 WINDOW, RATE = 1428, 2000 / 7
-
-needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data/broad is absent")
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs an example as a script and returns what it printed."""
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    plt.switch_backend("agg")
-
-    def run(name, *args):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, args), "--out", str(tmp_path / "out")])
-        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-        assert (tmp_path / "out" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-        return capsys.readouterr().out
-
-    dtype = torch.get_default_dtype()
-    yield run
-    torch.set_default_dtype(dtype)
-    plt.close("all")
-
-
-@pytest.fixture
-def refused(run, capsys):
-    """Runs an example that must stop with a usage error, and returns the message."""
-
-    def refused(name, *args):
-        with pytest.raises(SystemExit) as stop:
-            run(name, *args)
-        assert stop.value.code == 2
-        return capsys.readouterr().err
-
-    return refused
-
-
-def numbers(output, word):
-    """The numbers on the one line that holds `word`, leaving out those in a trial's name."""
-    (line,) = (line for line in output.splitlines() if word in line)
-    return [float(text) for text in re.findall(r"(?<![\w.])-?\d+(?:\.\d+)?(?![\w.])", line)]
 
 
 def smooth_rates(windows, seed):
