@@ -26,11 +26,11 @@ class Kernels(NamedTuple):
 
 
 @functools.cache
-def kernels(function: str, dtype: torch.dtype, n: int, kind: str, *frame: bool) -> Kernels | None:
-    # Kernels know `tasp` only as far as it equals "split".
-    fixed, rejected = (n, kind, *frame), ~runtime.HALVED
-    if kind == "tasp":
-        fixed, rejected = (n, "split", *frame), ~0
+def kernels(function: str, dtype: torch.dtype, n: int, *settings: str | bool) -> Kernels | None:
+    """The `settings` are the kind of retraction and the frame, for a function that has them."""
+    fixed, rejected = (n, *settings), ~runtime.HALVED
+    if "tasp" in settings:  # kernels know it only as far as it equals "split"
+        fixed, rejected = (n, "split", *settings[1:]), ~0
     name = f"{'small' if n <= 3 else 'large'}.{function}"
     forward = runtime.load(name, dtype, *fixed) if n <= LARGEST_N else None
     backward = functools.cache(lambda: runtime.load(f"{name}_backward", dtype, *fixed))

@@ -147,7 +147,7 @@ class _Turn(torch.autograd.Function):
 
 
 # `Function.apply` first prepares for `torch.func`, which `runtime.usable` has already ruled out.
-_apply_turn = super(torch.autograd.Function, _Turn).apply  # type: ignore[misc]
+_apply_turn = super(torch.autograd.Function, _Turn).apply
 
 
 def turn(

@@ -11,7 +11,6 @@ from .._geometry.rounding import check_rotations, orthogonalise
 from .._messages import describe_sample
 from .._modes import full_precision, is_differentiated, largest
 from .._sde.base import SOnSDE
-from .._sde.flat import matrix_size
 from .._sde.native import space_of
 from .._sde.space import Space, State
 
@@ -37,7 +36,7 @@ class Initial(NamedTuple):
             # A (9, 9) tensor is nine flat rotations, as it is to torchsde.
             if y.ndim == 2 and math.isqrt(y.shape[-1]) ** 2 == y.shape[-1]:
                 square = False
-            space = Space(y.shape[-1] if square else matrix_size(y.shape[-1] if y.ndim else 1))
+            space = Space(y.shape[-1] if square else _flat_n(y.shape[-1] if y.ndim else 1))
         if y.ndim == 2 and y.shape[-1] == space.flat_size:
             return Initial(space, space.unflatten(y), (len(y),), flat=True)
         if space.vector_dim:
@@ -79,6 +78,17 @@ class Initial(NamedTuple):
             if part is not None
         )
         return (R, *x) if x else R
+
+
+def _flat_n(length: int) -> int:
+    """The n of a flat state."""
+    n = math.isqrt(length)
+    if n < 2 or n * n != length:
+        raise ValueError(
+            f"A flat `y0` must have n*n = 4, 9, 16, ... entries for each sample, but {length} is "
+            "not such a square. Pass rotation matrices, as (..., n, n) or (batch, n*n)."
+        )
+    return n
 
 
 def _distinct(R: Tensor) -> Tensor:

@@ -109,6 +109,31 @@ def turn_backward(args: Arguments, n: int, kind: str, world: bool) -> None:
         G.store(job.grad_start + sample * (n * n))
 
 
+def tangent(args: Arguments, n: int) -> None:
+    batch, Rs, Us, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
+    R, U, A = Matrix(n), Matrix(n), Matrix(n)
+    for sample in _samples(args, batch):
+        R.load(Rs + sample * (n * n))
+        U.load(Us + sample * (n * n))
+        A.multiply(R, U, flip=True)
+        for index, i, j in _basis(n):
+            out[sample * (n * (n - 1) // 2) + index] = (A[i, j] - A[j, i]) * 0.5
+
+
+def tangent_backward(args: Arguments, n: int) -> None:
+    batch, (Rs, Us, grads, grad_Rs, grad_Us) = args.integer(), [args.pointer() for _ in range(5)]
+    G, factor, result = Matrix(n), Matrix(n), Matrix(n)
+    for sample in _samples(args, batch):
+        for index, i, j in _basis(n):
+            g = grads[sample * (n * (n - 1) // 2) + index] * 0.5
+            G[i, j], G[j, i] = g, -g
+        for source, out, sign in (Rs, grad_Us, 1), (Us, grad_Rs, -1):
+            factor.load(source + sample * (n * n))
+            result.multiply(factor, G)
+            result.combine((sign, result))
+            result.store(out + sample * (n * n))
+
+
 def retract(args: Arguments, n: int, kind: str) -> None:
     batch, Zs, out = args.integer(), args.pointer(), args.pointer()
     retraction, spare = Retraction(args, n, kind, backward=False), Matrix(n)

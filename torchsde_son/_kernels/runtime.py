@@ -66,12 +66,16 @@ def bits(x: float) -> int:
     return struct.unpack("q", struct.pack("d", x))[0]
 
 
+def each_sample(kernel: "Kernel", cost: float, batch: int, *tensors: Tensor) -> int:
+    """Launch a kernel on its inputs and then its outputs, which are contiguous. Give its flags."""
+    tensors = tuple(x.contiguous() for x in tensors)
+    return kernel(threads(batch * cost), (batch, *[x.data_ptr() for x in tensors]))
+
+
 def each_matrix(kernel: "Kernel", cost: float, *matrices: Tensor) -> tuple[Tensor, int]:
-    """Launch a kernel that maps `(..., n, n)` matrices to others. Also return its flags."""
-    matrices = tuple(A.contiguous() for A in matrices)
-    out, batch = torch.empty_like(matrices[0]), math.prod(matrices[0].shape[:-2])
-    pointers = [A.data_ptr() for A in (*matrices, out)]
-    return out, kernel(threads(batch * cost), (batch, *pointers))
+    """The same for a kernel that maps `(..., n, n)` matrices to others."""
+    out = torch.empty_like(matrices[0], memory_format=torch.contiguous_format)
+    return out, each_sample(kernel, cost, math.prod(out.shape[:-2]), *matrices, out)
 
 
 def address(x: Tensor | None) -> int:

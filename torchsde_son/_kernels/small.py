@@ -11,6 +11,7 @@ from .closed_form import (
     flat,
     hat,
     polish,
+    product,
     square,
     transpose,
     twice_vee,
@@ -175,6 +176,22 @@ def shed_rounding(args: Arguments, n: int) -> None:
     batch, Rs, out = args.integer(), args.pointer(), args.pointer()
     for tile in tiles(args, batch):
         tile.store(out, 0, flat(polish(square(tile.load(Rs, 0, n * n)))))
+
+
+def tangent(args: Arguments, n: int) -> None:
+    batch, Rs, Us, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
+    for tile in tiles(args, batch):
+        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (Rs, Us))
+        tile.store(out, 0, [x * 0.5 for x in twice_vee(product(transpose(R), U))])
+
+
+def tangent_backward(args: Arguments, n: int) -> None:
+    batch, (Rs, Us, grads, grad_Rs, grad_Us) = args.integer(), [args.pointer() for _ in range(5)]
+    for tile in tiles(args, batch):
+        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (Rs, Us))
+        G = hat([g * 0.5 for g in tile.load(grads, 0, n * (n - 1) // 2)])
+        tile.store(grad_Rs, 0, flat(product(U, transpose(G))))
+        tile.store(grad_Us, 0, flat(product(R, G)))
 
 
 def retract(args: Arguments, n: int, kind: str) -> None:

@@ -1,15 +1,14 @@
 """Reads a plain torchsde SDE whose state is a flattened rotation, by projecting it on the group."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
 
-from .._geometry.algebra import vee
+from .._geometry import tangent
 from .._messages import check_choice
+from .._modes import transformed
 from .equation import Equation, clearly_differ
 from .increment import Increment
 from .space import Space, State
@@ -22,9 +21,6 @@ NAMES = {
     "drift_and_diffusion": "f_and_g",
     "drift_and_diffusion_prod": "f_and_g_prod",
 }
-
-# Not geoopt's default Stiefel manifold, whose `proju` is twice the orthogonal projection on SO(n).
-_MANIFOLD = geoopt.EuclideanStiefel()
 
 
 def check_attributes(sde: Any) -> None:
@@ -95,8 +91,7 @@ class FlatEquation(Equation):
 
     def _coordinates(self, y: State, flat: Tensor) -> Tensor:
         """Project `(..., batch, n*n)` on the tangent space."""
-        tangent = _MANIFOLD.proju(y.R, self.space.unflatten(flat).R)
-        return vee(y.R.mT @ tangent)
+        return tangent.coordinates(y.R, flat.unflatten(-1, y.R.shape[1:]))
 
     def _times(self, g: Tensor, dW: Tensor) -> Tensor:
         return g * dW if self._diagonal else (g @ dW.unsqueeze(-1)).squeeze(-1)
@@ -140,7 +135,7 @@ class FlatEquation(Equation):
             units = torch.eye(self.channels, dtype=self.dtype, device=self.device)
             dWs = units[:, None].repeat(1, self.batch, 1)
             columns = torch.stack([self._run(name, t, y, dW)["g_prod"] for dW in dWs])
-        if not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+        if not (torch.compiler.is_compiling() or transformed()):
             self._last_noise = y.R.detach(), columns.detach()
         return self._coordinates(y, columns).movedim(0, -1)
 
@@ -148,23 +143,12 @@ class FlatEquation(Equation):
         super().audit()
         if self._last_noise:
             R, noise = self._last_noise[0], self.space.unflatten(self._last_noise[1]).R
-            if clearly_differ(noise, _MANIFOLD.proju(R, noise)):
+            if clearly_differ(noise, tangent.project(R, noise)):
                 self.warn_once(
                     "The diffusion of this SDE is not tangent to SO(n), so the equation as written "
                     "leaves the group. Only its tangent part is solved. Each column of `g` should "
                     "be `R @ Z`, flattened, for a skew `Z`."
                 )
-
-
-def matrix_size(length: int) -> int:
-    """The n of a flat state."""
-    n = math.isqrt(length)
-    if n < 2 or n * n != length:
-        raise ValueError(
-            f"A flat `y0` must have n*n = 4, 9, 16, ... entries for each sample, but {length} is "
-            "not such a square. Pass rotation matrices, as (..., n, n) or (batch, n*n)."
-        )
-    return n
 
 
 def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
