@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 import torchsde
-from bias import Pulled, bias
+from bias import Pulled, biases
 from brownian import Increments
 from measure import side_by_side, table
 
@@ -57,6 +57,11 @@ def _path_errors(rounds: int) -> Curves:
     return curves
 
 
+def bias(sde: son.SOnSDE, method: str, steps: int) -> float:
+    """From the identity."""
+    return biases(sde, method, steps)[0]
+
+
 def _steps_for_target(sde: son.SOnSDE, method: str) -> int:
     order, steps = (2, 2) if method == "lie_weak2" else (1, 128)
     steps = max(1, math.floor(0.9 * steps * (bias(sde, method, steps) / TARGET) ** (1 / order)))
@@ -82,13 +87,15 @@ def _time_to_target(rounds: int) -> None:
     table(f"Time to a bias of {TARGET:g}, batch {LARGE_BATCH}", header, rows())
 
 
-def _biases() -> Curves:
+def _largest_biases() -> Curves:
+    """Over all starts, since from any one of them a method's errors may happen to cancel."""
     counts = {"lie_weak2": [1, 2, 4, 8, 16]} | {m: [32, 128, 512] for m in OURS[:4]}
     curves: Curves = {method: [] for method in counts}
     for method, curve in curves.items():
         sde = _pulled(method)
         jobs = {str(k): functools.partial(_solve, sde, method, k, BATCH) for k in counts[method]}
-        curve += [(time, bias(sde, method, int(k))) for k, time in side_by_side(jobs, 3).items()]
+        times = side_by_side(jobs, 3)
+        curve += [(time, biases(sde, method, int(k)).max()) for k, time in times.items()]
     return curves
 
 
@@ -96,7 +103,10 @@ def report(out: Path, rounds: int) -> None:
     from matplotlib.figure import Figure
 
     warnings.filterwarnings("ignore", "dt = .* is coarse")
-    panels = {"error of the path (RMS)": _path_errors(rounds), "bias of E[tr R] / 3": _biases()}
+    panels = {
+        "error of the path (RMS)": _path_errors(rounds),
+        "largest bias of E[tr R] / 3": _largest_biases(),
+    }
     _time_to_target(rounds)
 
     figure = Figure(figsize=(10, 4), layout="constrained")

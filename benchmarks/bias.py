@@ -1,4 +1,4 @@
-"""The error in `E[tr R] / 3` at time 1 from the identity, computed without sampling.
+"""The error in `E[tr R] / 3` at time 1, computed without sampling.
 
 The equations commute with conjugation, so the expected final trace is a function of the present
 angle alone. One step of a solver acts on polynomials in its cosine as a small matrix, which
@@ -16,6 +16,7 @@ from torch import Tensor
 
 import torchsde_son as son
 
+STARTS = np.linspace(0, math.pi, 33)  # angles, the identity first
 COSINES = chebyshev.chebpts1(10)
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(COSINES, 9))
 
@@ -35,25 +36,25 @@ class Pulled(son.SOnSDE):
         return 0.7 + 0.1 * (R[:, 0, 0] + R[:, 1, 1] + R[:, 2, 2])
 
 
-def _from_identity(operator: np.ndarray) -> float:
-    """Apply an operator on values at `COSINES` to `tr R / 3`, and read off the identity."""
-    return chebyshev.chebval(1, TO_COEFFICIENTS @ operator @ ((1 + 2 * COSINES) / 3))
+def _mean_trace(operator: np.ndarray) -> np.ndarray:
+    """Apply an operator on values at `COSINES` to `tr R / 3`, and read it at `STARTS`."""
+    return chebyshev.chebval(np.cos(STARTS), TO_COEFFICIENTS @ operator @ ((1 + 2 * COSINES) / 3))
 
 
 @functools.cache
-def _pulled_exactly() -> float:
+def _pulled_exactly() -> np.ndarray:
     c, s = COSINES[:, None], 0.8 + 0.2 * COSINES[:, None]
     first, second = (
         chebyshev.chebval(COSINES, chebyshev.chebder(TO_COEFFICIENTS, k)).T for k in (1, 2)
     )
     laplacian = (1 - c**2) * second - (1 + 2 * c) * first
     generator = (0.5 + 0.1 * s) * (1 - c**2) * first + s**2 / 2 * laplacian
-    return _from_identity(torch.linalg.matrix_exp(torch.tensor(generator)).numpy())
+    return _mean_trace(torch.linalg.matrix_exp(torch.tensor(generator)).numpy())
 
 
 @torch.no_grad()
-def bias(sde: son.SOnSDE, method: str, steps: int) -> float:
-    """For `Pulled`, or for `BrownianMotion(3)`."""
+def biases(sde: son.SOnSDE, method: str, steps: int) -> np.ndarray:
+    """From each of `STARTS`, for `Pulled` or for `BrownianMotion(3)`."""
     halves = 2 if method == "lie_weak2" else 1
     nodes, weights = (torch.tensor(x) for x in hermite_e.hermegauss(6 if halves == 2 else 16))
     dW = torch.cartesian_prod(*[nodes] * 3 * halves).view(-1, halves, 3).transpose(0, 1)
@@ -64,5 +65,5 @@ def bias(sde: son.SOnSDE, method: str, steps: int) -> float:
         R = son.sdeint(sde, R0, [0, 1 / steps], bm, method, dt=1)[-1]
         cosines = (R.diagonal(0, 1, 2).sum(1).numpy() - 1) / 2
         rows.append(weight @ chebyshev.chebvander(cosines, 9) @ TO_COEFFICIENTS)
-    exact = _pulled_exactly() if isinstance(sde, Pulled) else math.exp(-1)
-    return abs(_from_identity(np.linalg.matrix_power(np.stack(rows), steps)) - exact)
+    exact = _pulled_exactly() if isinstance(sde, Pulled) else _mean_trace(np.eye(10) / math.e)
+    return abs(_mean_trace(np.linalg.matrix_power(np.stack(rows), steps)) - exact)

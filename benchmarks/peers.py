@@ -1,6 +1,7 @@
 """This package beside its peers, on whole solves."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -87,6 +88,7 @@ def headline(letter: str, rounds: int) -> None:
 
 def sizes(train: bool, rounds: int) -> None:
     """The batch shrinks as n grows, to keep the slowest peers within seconds."""
+    warnings.filterwarnings("ignore", "dt = .* is coarse")  # at n = 2, a rare step is split
     batches = {2: 256, 4: 256, 6: 256, 8: 256, 32: 32, 100: 4, 200: 2}
     works = [Workload(n, batch, 100, train) for n, batch in batches.items()]
     names = list(contenders(works[0], everyone=False))
