@@ -1,7 +1,7 @@
 """The benchmarks: `python benchmarks/run.py [section ...]`. Run nothing else meanwhile.
 
 Each section has a process of its own with empty compile caches, so warm-up times are those of a
-first use. The output is the Markdown of docs/performance.md.
+first use. The output is Markdown, from which docs/performance.md takes its figures.
 """
 
 import argparse
