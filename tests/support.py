@@ -20,7 +20,7 @@ COARSE = "ignore:.*is coarse"
 
 
 def close(actual, expected, tolerance=1e-12):
-    expected = torch.as_tensor(expected).to(actual.dtype)
+    expected = torch.as_tensor(expected, dtype=actual.dtype)
     torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance)
 
 

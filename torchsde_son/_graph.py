@@ -1,6 +1,7 @@
-"""Finds what an autograd graph depends on."""
+"""Finds what an autograd graph depends on, and where a backward pass within another must end."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -38,3 +39,29 @@ def sources(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> tuple[set[int
             elif hasattr(node, "variable") and not hasattr(node.variable, "is_probe"):
                 others.append(node.variable)
     return reached, others
+
+
+@contextlib.contextmanager
+def stopping_at(inputs: Iterable[Tensor]) -> Iterator[None]:
+    """Let an inner backward pass read the gradients of these tensors, and do nothing else to them.
+
+    The outer pass goes on from them. It runs their hooks, fills in the `grad` that they retain, and
+    follows a context to the other inputs that it came from. Doing so here too would count twice.
+    """
+
+    def block(position: int) -> Callable[[Any], Any]:
+        return lambda grads: tuple(
+            torch.zeros_like(grad) if i == position and grad is not None else grad
+            for i, grad in enumerate(grads)
+        )
+
+    with contextlib.ExitStack() as stack:
+        for x in inputs:
+            if x.grad_fn is not None:
+                stack.enter_context(x.grad_fn.register_prehook(block(x.output_nr)))
+            if x.retains_grad:
+                stack.callback(setattr, x, "grad", x.grad)
+            if hooks := x._backward_hooks:
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+        yield

@@ -123,6 +123,11 @@ def register(solvers: Mapping[str, type], check: Callable[[Any, Any], None]) -> 
         @classmethod
         def apply(cls, *args: Any) -> Any:
             if not isinstance(args[0], Wrapped):
+                if args[6] in solvers:
+                    raise ValueError(
+                        f"adjoint_method={args[6]!r} cannot go with method={args[5]!r}. Pass it as "
+                        "`method`, which then gives the gradient too."
+                    )
                 return their_adjoint.apply(*args)
             ts, solver, (extras, y0, *rest) = args[1], args[4], args[12:]
             return (solver._solve(y0, ts, rest[:extras], adjoint_params=rest[extras:]),)

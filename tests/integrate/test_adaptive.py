@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 import torchsde
@@ -72,3 +74,13 @@ def test_limits():
     assert len(caught) == 1
     with pytest.raises(ValueError, match="max_steps = 20"), pytest.warns(UserWarning):
         son.sdeint(*arguments, options={"max_steps": 20})
+
+
+def test_the_error_of_the_kl_is_controlled_too():
+    """The path is exact with steps of any size, but the KL, the integral of sin^2 / 2, is not."""
+    sde = equation(
+        None, lambda t, R: 1.0, 2, lambda t, R: torch.sin(10 * t)[None], noise="isotropic"
+    )
+    tolerances = {"adaptive": True, "rtol": 1e-6, "atol": 1e-6}
+    _, kl = son.sdeint(sde, rotations(1, n=2), [0, 2], method="lie_heun", logqp=True, **tolerances)
+    close(kl, [[1 / 2 - math.sin(40) / 80]], 1e-4)

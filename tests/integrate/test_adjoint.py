@@ -85,12 +85,55 @@ def test_a_tensor_out_of_sight_is_an_error(adjoint, in_sight, start):
         adjoint(sde, y0, TS, method="stasp", dt=0.01).sum().backward()
 
 
-def test_changing_the_equation_before_backward_is_an_error():
-    sde = Networks(nn.Identity())
-    loss = son.sdeint_adjoint(sde, rotations(2), TS, dt=0.01).sum()
-    sde.context = 1.0
+@pytest.mark.parametrize("change", [torch.Tensor.detach, torch.ones_like])
+@pytest.mark.parametrize("role", ["drift", "prior_drift"])
+def test_changing_what_the_equation_reads_before_backward_is_an_error(role, change):
+    w, read = torch.ones(3, dtype=F64, requires_grad=True), [torch.rand(3, dtype=F64)]
+    methods = {"drift": lambda t, R: w, "prior_drift": lambda t, R: w, role: lambda t, R: read[0]}
+    sde, params = equation(diffusion=lambda t, R: torch.ones(3), **methods), [w, *read]
+    read[0].requires_grad_(change is torch.Tensor.detach)
+    _, kl = son.sdeint_adjoint(
+        sde, rotations(2), [0, 0.3], dt=0.01, logqp=True, adjoint_params=params
+    )
+    read[0] = change(read[0])
     with pytest.raises(RuntimeError, match="must not change"):
-        loss.backward()
+        kl.sum().backward()
+
+
+@pytest.mark.parametrize("n", [3, 4])
+def test_each_solve_keeps_its_own_context_and_mode_until_backward(n):
+    sde, results = son.NeuralSDE(n, 8, context_dim=2).double(), []
+    sde.drift_net[1] = nn.Tanh() if n == 3 else nn.Dropout()
+    contexts = [torch.randn(4, 2, dtype=F64, requires_grad=True) for _ in range(2)]
+    for solve in son.sdeint, son.sdeint_adjoint:
+        torch.manual_seed(1)
+        paths = []
+        for sde.context in contexts:
+            paths.append(solve(sde.train(), rotations(4, n=n), TS, dt=0.01))
+        sde.eval().context = last = contexts[1].detach()
+        results.append(with_gradients(paths, [*contexts, *sde.parameters()]))
+        assert sde.context is last and not sde.drift_net[1].training
+    all_close(*results, 1e-10)
+
+
+def test_hooks_and_retained_gradients_act_once():
+    sde, x, results = Networks(nn.Identity()), torch.randn(4, 3, dtype=F64), []
+    sde.net[0].weight.register_hook(lambda grad: grad.clamp(-0.1, 0.1) / 2)
+    for solve in son.sdeint, son.sdeint_adjoint:
+        sde.zero_grad()
+        sde.context = sde.encoder(x)
+        sde.context.register_hook(lambda grad: 3 * grad)
+        sde.context.retain_grad()
+        listed = {} if solve is son.sdeint else {"adjoint_params": [*sde.parameters(), sde.context]}
+        solve(sde, rotations(4), TS, dt=0.01, seed=0, **listed)[..., 0, 1].sum().backward()
+        results.append([x.grad for x in (sde.context, *sde.parameters())])
+    all_close(*results, 1e-10)
+
+
+def test_our_method_cannot_be_the_adjoint_of_one_of_torchsdes():
+    y0, sde = rotations(2).flatten(1), Wavy(sde_type="stratonovich")
+    with pytest.raises(ValueError, match="Pass it as `method`"):
+        torchsde.sdeint_adjoint(sde, y0, TS, method="midpoint", adjoint_method="lie_heun", dt=0.1)
 
 
 def test_second_derivatives():

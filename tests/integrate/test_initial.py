@@ -27,6 +27,7 @@ def test_rounded_input_moves_to_the_nearest_rotation(n, spoil):
 
 def test_every_form_of_y0_gives_the_same_path():
     R0 = rotations(6)
+    R0 = (3 * R0 - R0 @ R0.mT @ R0) / 2  # as clean as float64 allows, so it is left alone
     expected = solve(R0)
     assert torch.equal(expected[0], R0)
     for form in [

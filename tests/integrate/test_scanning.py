@@ -41,7 +41,7 @@ def test_across_blocks_with_a_signal_a_vector_and_several_rotations(method):
     y0, results = (rotations(700, 2), torch.zeros(2)), []
     for dependent in True, False:
         sde = equation(
-            lambda t, R, x: (signal[(t * 100).round().long()], torch.stack([t, t.cos()])),
+            lambda t, R, x: (signal[(t[None] * 100).round().long()][0], torch.stack([t, t.cos()])),
             lambda t, R, x: (0.1, 0.2),
             prior_drift=lambda t, R, x: None,
             noise="isotropic",

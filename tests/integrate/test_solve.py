@@ -90,6 +90,27 @@ def test_autocast_lowers_the_networks_alone(n, sde_type, solve):
     assert (grads[1] - grads[0]).norm() < 0.05 * grads[0].norm()
 
 
+def test_autocast_sums_the_gradients_of_the_steps_in_full_precision():
+    """The angle at time 1 is the bias, so the derivative of its sine at zero is 1."""
+    net = torch.nn.Linear(4, 1)
+    torch.nn.init.zeros_(net.weight), torch.nn.init.zeros_(net.bias)
+    with torch.autocast("cpu"):
+        Rs = son.sdeint(equation(lambda t, R: net(R.flatten(1)), n=2), torch.eye(2), [0, 1])
+    close(torch.autograd.grad(Rs[-1, 1, 0], net.bias)[0], [1], 2**-8)
+
+
+@pytest.mark.parametrize("dtype", [F64, torch.float16])
+def test_networks_of_another_dtype_are_named(dtype):
+    with pytest.raises(ValueError, match=f"`y0` is torch.float32, .* parameters in {dtype}"):
+        son.sdeint(son.NeuralSDE(3).to(dtype), torch.eye(3), [0, 1])
+
+
+@pytest.mark.parametrize("solve", [son.sdeint, son.sdeint_adjoint])
+def test_an_equation_may_not_change_the_state_in_place(solve):
+    with pytest.raises(ValueError, match="in place"):
+        solve(equation(lambda t, R: R[:, 0].mul_(1.01)), rotations(2), [0, 0.1])
+
+
 def test_solves_in_several_threads():
     def job(seed):
         n = 3 + seed % 2

@@ -37,3 +37,10 @@ def test_a_subclass_may_read_the_state():
 def test_bad_sigma(sigma):
     with pytest.raises(ValueError, match="`sigma`"):
         son.BrownianMotion(3, sigma)
+
+
+def test_a_coefficient_assigned_later_may_depend_on_time():
+    sde = son.BrownianMotion(2, 0.0)
+    sde.drift = lambda t, R: t[None]
+    R = son.sdeint(sde, identities(1, n=2), [0, 1], method="lie_heun", dt=0.1)[-1]
+    close(R[:, 1, 0], [math.sin(1 / 2)])

@@ -113,7 +113,7 @@ def test_samples_follow_the_law_each_with_its_own_variance():
     variances, size = [1e-6, 0.1, 1.0, 3.0, 3.01, 100.0], 40_000
     R = IGSO3(LOC, torch.tensor(variances)).sample((size,))
     for samples, t in zip(R.unbind(1), variances, strict=True):
-        angles = Rotation.from_matrix((LOC.T @ samples).numpy(), assume_valid=True).magnitude()
+        angles = Rotation.from_matrix((LOC.T @ samples).numpy()).magnitude()
         assert scipy.stats.kstest(angles, angle_distribution, args=(t,)).pvalue > 1e-3
         assert (samples.mean(0) - math.exp(-t) * LOC).abs().max() < 4 * math.sqrt(
             min(t, 0.4) / size

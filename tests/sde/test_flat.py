@@ -121,6 +121,20 @@ def test_noise_that_is_tangent_only_at_the_start_is_noticed():
         son.sdeint(sde, identities(4), [0, 0.5])
 
 
+@pytest.mark.filterwarnings("ignore:.*not tangent")
+@pytest.mark.parametrize("method", ["stasp", "lie_milstein", "lie_weak2"])
+def test_logqp_takes_the_extra_channel_that_torchsde_needs_for_diagonal_noise(method):
+    sde = plain_sde(
+        "ito", "diagonal", f=lambda t, y: y.cos(), h=lambda t, y: y, g=lambda t, y: 2 + y
+    )
+    y0, wide = rotations(2).flatten(1), Recorded.draw(40, 2, 10, 0.1)
+    results = [
+        torchsde.sdeint(sde, y0, TS, bm, method, 0.005, logqp=True)
+        for bm in (wide, Recorded(wide.dW[..., :9], 0.1))
+    ]
+    all_close(*results)
+
+
 def test_faults_are_named():
     y0, zero = identities(4).flatten(1), lambda t, y: 0 * y
     with pytest.raises(ValueError, match=r"`g` .* \(4, 9\) here, but `g` gave \(4, 1\)"):

@@ -98,3 +98,11 @@ def test_a_drift_under_another_name_is_not_taken_for_zero(name):
 def test_bad_declarations(arguments, message):
     with pytest.raises(ValueError, match=message):
         son.SOnSDE(**arguments)
+
+
+@pytest.mark.parametrize(("name", "value"), [("sde_type", "stratonovich"), ("frame", "world")])
+def test_a_declaration_in_the_class_body_is_not_overruled(name, value):
+    cls = type("Habit", (son.SOnSDE,), {name: value})
+    with pytest.raises(ValueError, match=f"Pass `{name}='{value}'`"):
+        cls(3)
+    assert getattr(cls(3, **{name: value}), name) == value

@@ -88,6 +88,19 @@ def test_a_closed_form_correction_replaces_autograd():
     close(drift_of_one_step(sde, R0), sde.drift(0, R0) + torch.tensor([1.0, 2.0, 3.0]))
 
 
+@pytest.mark.parametrize("by_subclass", [True, False])
+def test_a_correction_is_dropped_with_the_diffusion_that_it_was_written_for(by_subclass):
+    def diffusion(t, R):
+        return 1 + R[:, 0, 1]
+
+    methods = {"diffusion": staticmethod(diffusion)} if by_subclass else {}
+    sde, R0 = type("Changed", (son.NoisyGradientFlow,), methods)(3), rotations(4)
+    if not by_subclass:
+        sde.diffusion = diffusion
+    fresh = equation(sde.drift, diffusion, noise="isotropic", sde_type="stratonovich")
+    close(drift_of_one_step(sde, R0), drift_of_one_step(fresh, R0))
+
+
 def test_leaving_out_the_correction_gives_a_wrong_law():
     """On the circle, `d angle = s o dW` settles to a density 1/s, and the Itô equation to 1/s^2."""
 

@@ -32,9 +32,9 @@ def _error(coarse: State, fine: State, control: Control) -> float:
     """
     angles = torch.linalg.matrix_norm(coarse.R - fine.R) / math.sqrt(2)
     errors = [angles.flatten() / (control.atol + control.rtol)]
-    if coarse.x is not None and fine.x is not None:
-        tolerance = control.atol + control.rtol * torch.maximum(coarse.x.abs(), fine.x.abs())
-        errors.append(((coarse.x - fine.x) / tolerance.clamp(min=1e-30)).flatten())
+    for rough, better in zip(coarse.parts()[1:], fine.parts()[1:], strict=True):  # `x` and the KL
+        tolerance = control.atol + control.rtol * torch.maximum(rough.abs(), better.abs())
+        errors.append(((rough - better) / tolerance.clamp(min=1e-30)).flatten())
     return float(torch.cat(errors).square().mean().sqrt().nan_to_num(0))
 
 
@@ -87,5 +87,4 @@ def choose_grid(
                         f"{end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."
                     )
             outputs.append(y)
-    torch.clear_autocast_cache()  # weights cast under `no_grad` would carry no gradient later
     return Grid(np.array(knots), np.full(len(is_output), 2), np.array(is_output, bool)), outputs

@@ -6,23 +6,23 @@ each. The backward pass takes them last to first, and backpropagates through one
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._graph import sources
+from .._graph import sources, stopping_at
 from .._sde.space import State, join
 from .loop import Loop
-from .replay import RandomState, preserving_statistics
+from .replay import Attributes, RandomState, preserving_statistics
 
 
 class _Segment(NamedTuple):
     start: int
     stop: int
     y: State
-    end: State
+    end: State  # with the KL of the whole segment
     random: RandomState | None  # where the user's code draws numbers, as dropout does
     outputs: slice
 
@@ -45,6 +45,7 @@ class _Run:
     ) -> None:
         self._loop, self._y, self._params, self._tick, self._watch = loop, y, params, tick, watch
         self._segments: list[_Segment] = []
+        self._sde, self._needed = loop.stepper.task.equation.sde, set[int]()
 
     def forward(self) -> State:
         loop, y = self._loop, self._y.map(Tensor.detach)
@@ -57,41 +58,53 @@ class _Run:
             stop, before = min(start + length, steps), RandomState(y.R.device)
             with torch.set_grad_enabled(self._watch and (blind or start == 0)):
                 end, kept = loop.march(y, start, stop, self._tick)
-                self._reached([*end.parts(), *(kept.parts() if kept else ())], self._params)
-            end, new = end.map(Tensor.detach), len(kept.R) if kept else 0
+                self._needed |= self._reached(_tensors(end, kept), self._params)
+            summary, new = _summary(end, kept), len(kept.R) if kept else 0
             random = None if before.is_current() else before
-            self._segments.append(_Segment(start, stop, y, end, random, slice(count, count + new)))
+            self._segments.append(
+                _Segment(start, stop, y, summary, random, slice(count, count + new))
+            )
             if kept:
                 outputs.append(kept.map(Tensor.detach))
-            y, count = end, count + new
-        torch.clear_autocast_cache()  # weights cast under `no_grad` would carry no gradient later
-        return join(outputs, torch.cat)
+            y, count = end.map(Tensor.detach), count + new
+        ys = join(outputs, torch.cat)
+        self._whole, self._attributes = _summary(y, ys), Attributes(self._sde)
+        return ys
 
     def backward(self, grads: Sequence[Tensor]) -> list[Tensor | None]:
         segments, again = self._segments, torch.is_grad_enabled()
         if again:  # a second derivative needs the whole graph, from the true `y0`
-            first, last = segments[0], segments[-1]
             random = next((segment.random for segment in segments if segment.random), None)
-            segments = [_Segment(0, last.stop, self._y, last.end, random, slice(first.start, None))]
+            segments = [_Segment(0, segments[-1].stop, self._y, self._whole, random, slice(None))]
         carried: list[Tensor | None] = [None] * len(grads)
         totals: list[Tensor | None] = [None] * len(self._params)
-        for segment in reversed(segments):
-            found = self._through(segment, carried, grads, again)
-            carried = found[: len(grads)]
-            totals = [_add(*pair) for pair in zip(totals, found[len(grads) :], strict=True)]
+        with self._attributes.replayed():
+            for segment in reversed(segments):
+                found = self._through(segment, carried, grads, again)
+                carried = found[: len(grads)]
+                totals = [_add(*pair) for pair in zip(totals, found[len(grads) :], strict=True)]
         return carried + totals
 
     def _through(
         self, segment: _Segment, carried: list[Tensor | None], grads: Sequence[Tensor], again: bool
     ) -> list[Tensor | None]:
         """The gradients of a segment's first state and of the parameters."""
-        sde = self._loop.stepper.task.equation.sde
         replay = segment.random.replayed() if segment.random else contextlib.nullcontext()
-        with torch.enable_grad(), preserving_statistics(sde):
+        with torch.enable_grad(), preserving_statistics(self._sde):
             y = segment.y.map(lambda x: x.view_as(x) if x.requires_grad else _leaf(x))
             with replay:
                 end, kept = self._loop.march(y, segment.start, segment.stop, lambda _: None)
-            _check_same(end, segment.end)
+            # An input that the first steps no longer reach would lose its gradient.
+            lost = (
+                segment.start == 0 and self._needed - sources(_tensors(end, kept), self._params)[0]
+            )
+            if lost or not _is_same(_summary(end, kept), segment.end):
+                raise RuntimeError(
+                    "The adjoint did not meet the same equation when it solved again, so its "
+                    "gradient would be wrong. What the equation reads must not change between the "
+                    "solve and `backward`, unless it is an attribute that is assigned anew. And it "
+                    "may draw only from torch's own generator."
+                )
             pairs = list(zip(end.parts(), carried, strict=True))
             if kept:
                 pairs += zip(kept.parts(), (grad[segment.outputs] for grad in grads), strict=True)
@@ -100,7 +113,7 @@ class _Run:
             reached = sorted(self._reached(outputs, inputs))
             found: list[Tensor | None] = [None] * len(inputs)
             if reached:
-                with _stopping_at([inputs[i] for i in reached]):
+                with stopping_at([inputs[i] for i in reached]):
                     # The graph behind a context may be shared with the other segments.
                     gradients = torch.autograd.grad(
                         outputs,
@@ -146,33 +159,18 @@ def _add(x: Tensor | None, y: Tensor | None) -> Tensor | None:
     return y if x is None else x if y is None else x + y
 
 
-def _check_same(again: State, before: State) -> None:
-    for x, y in zip(again.parts(), before.parts(), strict=True):
-        tolerance = torch.finfo(x.dtype).eps ** 0.5
-        if not torch.allclose(x.detach(), y, rtol=tolerance, atol=tolerance):
-            raise RuntimeError(
-                "The adjoint did not get the same path when it solved again, so its gradient would "
-                "be wrong. The equation must not change between the solve and `backward`: keep "
-                "its context and its train or eval mode, and draw only from torch's own generator."
-            )
+def _tensors(end: State, kept: State | None) -> list[Tensor]:
+    return end.parts() + (kept.parts() if kept else [])
 
 
-@contextlib.contextmanager
-def _stopping_at(inputs: Sequence[Tensor]) -> Iterator[None]:
-    """Let no gradient flow on from these tensors.
+def _summary(end: State, kept: State | None) -> State:
+    """The last state, with the KL that was handed out on the way added back."""
+    if end.kl is not None and kept is not None and kept.kl is not None:
+        end = end._replace(kl=end.kl + kept.kl.sum(0))
+    return end.map(Tensor.detach)
 
-    A context may be computed from another of the inputs. The outer backward pass takes that route,
-    and taking it here as well would count it twice.
-    """
 
-    def block(position: int) -> Callable[[Any], Any]:
-        return lambda grads: tuple(
-            torch.zeros_like(grad) if i == position and grad is not None else grad
-            for i, grad in enumerate(grads)
-        )
-
-    with contextlib.ExitStack() as hooks:
-        for x in inputs:
-            if x.grad_fn is not None:
-                hooks.enter_context(x.grad_fn.register_prehook(block(x.output_nr)))
-        yield
+def _is_same(again: State, before: State) -> bool:
+    tolerance = torch.finfo(again.R.dtype).eps ** 0.5
+    pairs = zip(again.parts(), before.parts(), strict=True)
+    return all(torch.allclose(x, y, rtol=tolerance, atol=tolerance) for x, y in pairs)

@@ -108,7 +108,10 @@ def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
     if hasattr(value, "as_matrix"):  # SciPy's Rotation
         value = value.as_matrix()
     elif isinstance(value, tuple | list) and value and isinstance(value[0], Tensor):
-        raise TypeError(f"`{name}` is a {type(value).__name__} of tensors. Use `torch.stack`.")
+        raise TypeError(
+            f"`{name}` is a {type(value).__name__} of tensors. Join samples with `torch.stack`. In "
+            "a pair (R0, x0), the rotations come first."
+        )
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         try:
             value = value if isinstance(value, Tensor) else torch.tensor(np.array(value, order="C"))

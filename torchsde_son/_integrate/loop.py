@@ -50,11 +50,17 @@ def run_checked(
     stepper: Stepper, block: Block, noise: Draw, y: State
 ) -> tuple[State, State | None]:
     """Run a block, then make the checks that need the host. NaN persists, so the end shows it."""
+    versions = _versions(y)
     try:
         end, kept = stepper.run(block, noise, y)
     except (torch.linalg.LinAlgError, IndexError, ValueError):
         _report_nan(stepper, block, noise, y)  # the user's code may have tripped over one
         raise
+    if _versions(y) != versions:
+        raise ValueError(
+            "The equation changed its state in place, as `v = R[:, 0]; v *= 2` does, and that "
+            "would spoil the solution. Write `v = v * 2`, or clone the state first."
+        )
     checked = end.parts() + ([] if kept is None or kept.kl is None else [kept.kl])
     if not all(math.isfinite(largest(part.detach().abs())) for part in checked):
         _report_nan(stepper, block, noise, y)
@@ -65,6 +71,11 @@ def run_checked(
         )
     stepper.task.equation.audit()
     return end, kept
+
+
+def _versions(y: State) -> list[int]:
+    """torch's counts of changes in place, which it does not keep under `inference_mode`."""
+    return [part._version for part in y.parts() if not part.is_inference()]
 
 
 class NotFinite(FloatingPointError, ValueError, RuntimeError):

@@ -72,7 +72,9 @@ class GivenNoise:
         self, equation: Equation, extra: Extra, bm: Any, times: Times, batch_shape: tuple[int, ...]
     ) -> None:
         self._bm, self._extra, self._span, self._dtype = bm, extra, span(bm), equation.dtype
-        self._shape, self.width = (equation.batch, equation.channels), _width(equation, extra)
+        self._used, self.width = equation.channels, _width(equation, extra)
+        spare = equation.spare_channel and getattr(bm, "shape", ())[-1:] == (self._used + 1,)
+        self._shape = equation.batch, self._used + spare
         self._check(equation, times, batch_shape)
 
     def _check(self, equation: Equation, times: Times, batch_shape: tuple[int, ...]) -> None:
@@ -81,7 +83,7 @@ class GivenNoise:
             raise TypeError(
                 f"`bm` must be a torchsde Brownian object, but is a {type(bm).__name__}."
             )
-        if tuple(bm.shape) not in (self._shape, (*batch_shape, equation.channels)):
+        if tuple(bm.shape) not in (self._shape, (*batch_shape, self._shape[1])):
             raise ValueError(
                 f"`bm` has size {tuple(bm.shape)}, but this solve needs (batch, channels) = "
                 f"{self._shape}. Pass that as its `size`."
@@ -130,11 +132,16 @@ class GivenNoise:
         dW = self._bm(t0, t1).reshape(batch, m)
         return dW, dW.new_zeros(batch, 1, 1) if self._extra else None
 
+    def _stack(self, steps: list[Tensor]) -> Tensor:
+        """Without the spare channel, if there is one."""
+        x = torch.stack(steps)[..., : self._used].to(self._dtype)
+        return x if x.ndim == 3 else x[..., : self._used, :]
+
     def draw(self, block: Block) -> Draw:
         times, backwards = block.times.clip(*self._span).tolist(), block.h[0] < 0
         draws = [self._over(*sorted(times[i : i + 2])) for i in range(len(block.h))]
-        dW = torch.stack([dW for dW, _ in draws]).to(self._dtype)
-        extra = torch.stack([x for _, x in draws if x is not None]).to(dW) if self._extra else None
+        dW = self._stack([dW for dW, _ in draws])
+        extra = self._stack([x for _, x in draws if x is not None]) if self._extra else None
         if backwards:
             return -dW, -extra if extra is not None and self._extra == "area" else extra
         return dW, extra

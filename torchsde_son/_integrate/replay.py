@@ -40,6 +40,26 @@ class RandomState:
             self._write(present)
 
 
+class Attributes:
+    """What the attributes of an equation and its modules are bound to: say a context or a mode."""
+
+    def __init__(self, sde: Any) -> None:
+        tables = [getattr(sde, "__dict__", {})]
+        if isinstance(sde, torch.nn.Module):
+            tables = [x for m in sde.modules() for x in (vars(m), m._parameters, m._buffers)]
+        self._bound = [(table, name, value) for table in tables for name, value in table.items()]
+
+    @contextlib.contextmanager
+    def replayed(self) -> Iterator[None]:
+        """For a while, undo the assignments made since."""
+        with contextlib.ExitStack() as stack:
+            for table, name, value in self._bound:
+                if name in table and table[name] is not value:
+                    stack.callback(table.__setitem__, name, table[name])
+                    table[name] = value
+            yield
+
+
 @contextlib.contextmanager
 def preserving_statistics(sde: Any) -> Iterator[None]:
     """Undo what the body does to the running statistics of normalisation layers."""

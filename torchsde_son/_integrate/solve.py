@@ -1,6 +1,7 @@
 """One solve from start to end: check the request, choose how to step, run, and shape the result."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -56,8 +57,9 @@ def solve(request: Request, y0: Any, ts: Any, adjoint_params: Sequence[Tensor] |
     y = initial.state(request.logqp)
     first = y.map(lambda part: part[None])
     if len(counts) and len(y.R):
-        task = _task(request, y, times, initial.batch_shape)
-        later = _integrate(request, task, y, times, counts, adjoint_params)
+        with _explaining_dtypes(request.sde, y.R.dtype):
+            task = _task(request, y, times, initial.batch_shape)
+            later = _integrate(request, task, y, times, counts, adjoint_params)
         ys = join([first, later], torch.cat)
     else:
         ys = first.map(lambda part: part.repeat_interleave(len(times.values), 0))
@@ -81,6 +83,22 @@ def _check_size(request: Request, counts: np.ndarray, output_bytes: int) -> None
             f"GiB, past the limit of {options.max_output_bytes / 2**30:.3g} GiB. Ask for fewer "
             "times or samples, or raise the limit with options={'max_output_bytes': ...}."
         )
+
+
+@contextlib.contextmanager
+def _explaining_dtypes(sde: Any, dtype: torch.dtype) -> Iterator[None]:
+    """Parameters may have another dtype than the state, unless torch then refuses to mix them."""
+    try:
+        yield
+    except RuntimeError as error:
+        parameters = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
+        other = next((x.dtype for x in parameters if x.dtype != dtype), None)
+        if other is None or not re.search("same dtype|scalar type", str(error)):
+            raise
+        raise ValueError(
+            f"`y0` is {dtype}, but `sde` has parameters in {other}. Use `sde.to({dtype})`, or cast "
+            "`y0`. For half precision, use `torch.autocast`."
+        ) from error
 
 
 def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]) -> Task:

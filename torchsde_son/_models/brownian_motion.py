@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._sde.base import SOnSDE
+from .._sde.native import still_uses
 
 
 class BrownianMotion(SOnSDE):
@@ -16,11 +17,7 @@ class BrownianMotion(SOnSDE):
     """
 
     def __init__(self, n: int, sigma: float | Tensor = 1.0) -> None:
-        # A subclass that writes its own coefficients makes no promise about them.
-        methods = ("drift", "diffusion", "prior_drift")
-        unchanged = all(getattr(type(self), m) is getattr(BrownianMotion, m) for m in methods)
-        super().__init__(n, noise="isotropic", state_dependent=not unchanged)
-        self._constant = unchanged
+        super().__init__(n, noise="isotropic", state_dependent=not self._is_constant())
         if not isinstance(sigma, Tensor) and not 0 <= sigma < math.inf:
             raise ValueError(f"`sigma` must be finite and not negative, but is {sigma}.")
         if isinstance(sigma, Tensor) and not isinstance(sigma, torch.nn.Parameter):
@@ -33,3 +30,7 @@ class BrownianMotion(SOnSDE):
 
     def diffusion(self, t: Tensor, R: Tensor) -> float | Tensor:
         return self.sigma
+
+    def _is_constant(self) -> bool:
+        # Coefficients of the user's own come with no promise.
+        return still_uses(self, BrownianMotion, "drift", "diffusion", "prior_drift")

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._integrate.networks import Perceptrons
 from .._sde.base import SOnSDE, check_count
+from .._sde.native import still_uses
 
 
 class NeuralSDE(SOnSDE):
@@ -119,13 +120,9 @@ class NeuralSDE(SOnSDE):
         return [self.context] if isinstance(self.context, Tensor) else []
 
     def _perceptrons(self, batch: int, dtype: torch.dtype) -> Perceptrons | None:
-        written = (
-            getattr(method, "__func__", None)
-            for method in (self.drift, self.diffusion, self._inputs)
-        )
         if self.noise == "general" or not self.state_dependent or self.frame != "body":
             return None
-        if tuple(written) != (NeuralSDE.drift, NeuralSDE.diffusion, NeuralSDE._inputs):
+        if not still_uses(self, NeuralSDE, "drift", "diffusion", "_inputs"):
             return None
         inputs = self.n**2 + self.time_input + self.context_dim
         drift = _parameters(self.drift_net, inputs, self.dim, dtype)

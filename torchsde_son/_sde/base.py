@@ -13,6 +13,8 @@ from .._modes import full_precision
 from .native import NativeEquation, absent, space_of
 from .space import State
 
+_DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent")
+
 
 def check_count(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -45,8 +47,6 @@ class SOnSDE(torchsde.BaseSDE):
             place of the state.
     """
 
-    _constant = False  # whether the coefficients depend on neither the time nor the state
-
     def __init__(
         self,
         n: int,
@@ -78,6 +78,17 @@ class SOnSDE(torchsde.BaseSDE):
                 f"noise={noise!r} has {size} Brownian motions here, but `noise_dim` is "
                 f"{noise_dim}. Leave it out, or use noise='general'."
             )
+        self._check_class_attributes()
+
+    def _check_class_attributes(self) -> None:
+        """torchsde's habit of `sde_type = ...` in the class body must not be overruled unseen."""
+        for name in _DECLARED:
+            stated, given = getattr(type(self), name, None), vars(self)[name]
+            if isinstance(stated, str | int) and stated != given:
+                raise ValueError(
+                    f"{type(self).__name__} sets `{name} = {stated!r}` in its body, but its "
+                    f"constructor gave {given!r}. Pass `{name}={stated!r}` to `SOnSDE.__init__`."
+                )
 
     @absent
     def drift(self, t: Tensor, R: Tensor, *x: Tensor) -> Any:
@@ -98,6 +109,10 @@ class SOnSDE(torchsde.BaseSDE):
         It is half the sum over j of the derivative of `b_j` along `R hat(b_j)`. Without this
         method, autograd finds it.
         """
+
+    def _is_constant(self) -> bool:
+        """Whether the coefficients depend on neither the time nor the state."""
+        return False
 
     def _other_inputs(self) -> list[Tensor]:
         """Tensors besides the parameters that the adjoint must see."""

@@ -25,6 +25,7 @@ class Equation(abc.ABC):
     space: Space
     noise: str
     channels: int
+    spare_channel = False  # whether a `bm` may have one more channel, which drives nothing
     state_dependent = True
     constant = False  # whether the coefficients depend on neither the state nor the time
 
@@ -48,7 +49,8 @@ class Equation(abc.ABC):
         """Run the user's code under the autocast that the solve itself suspends."""
         if self.autocast is None:
             return function(*args)
-        with torch.autocast(self.device.type, self.autocast):
+        # A cached 16-bit copy of a weight would sum the gradients of all steps in 16 bits.
+        with torch.autocast(self.device.type, self.autocast, cache_enabled=False):
             return function(*args)
 
     def increment(
@@ -64,7 +66,7 @@ class Equation(abc.ABC):
             return z
         # The correction comes from the variance, so it goes with |h|.
         sign = self.direction * (1 if sde_type == "ito" else -1)
-        return z._replace(a=sign * correction if a is None else a.add(correction, alpha=sign))
+        return Increment(sign * correction if a is None else a.add(correction, alpha=sign), *z[1:])
 
     def assemble(
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None

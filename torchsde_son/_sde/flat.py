@@ -56,6 +56,7 @@ class FlatEquation(Equation):
         if logqp and "h" not in self._methods:
             raise ValueError(f"`logqp=True` needs the prior drift `{type(sde).__name__}.h(t, y)`.")
         self.channels = self._count_channels(t, y, bm)
+        self.spare_channel = logqp and self._diagonal  # torchsde appends the KL to the state
 
     def _count_channels(self, t: Tensor, y: State, bm: Any) -> int:
         if self._diagonal:
@@ -101,11 +102,11 @@ class FlatEquation(Equation):
         if "f_and_g_prod" in self._methods:
             parts = self._run("f_and_g_prod", t, y, dW)
         elif "f" in self._methods and "g_prod" in self._methods:
-            parts = self._run("f", t, y) | self._run("g_prod", t, y, dW)
+            parts = {**self._run("f", t, y), **self._run("g_prod", t, y, dW)}
         elif "f_and_g" in self._methods:
             parts = self._run("f_and_g", t, y)
         else:
-            parts = self._run("f", t, y) | self._run("g", t, y)
+            parts = {**self._run("f", t, y), **self._run("g", t, y)}
         return parts["f"], parts["g_prod"] if "g_prod" in parts else self._times(parts["g"], dW)
 
     def increment(

@@ -25,7 +25,7 @@ class Increment(NamedTuple):
         return coordinates(self.a, self.h, self.b, self.dW)
 
     def plus(self, z: Tensor) -> "Increment":
-        return self._replace(b=None, dW=self.noise() + z if self.dW is not None else z)
+        return Increment(self.a, self.h, None, z if self.dW is None else self.noise() + z, self.kl)
 
     def noise(self) -> Tensor:
         return coordinates(None, self.h, self.b, self.dW)

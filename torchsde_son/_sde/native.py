@@ -31,6 +31,12 @@ def absent(method: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
+def still_uses(sde: Any, cls: type, *names: str) -> bool:
+    """Whether these methods of `sde` are those of `cls`: no subclass or assignment replaced one."""
+    pairs = ((getattr(sde, name), getattr(cls, name)) for name in names)
+    return all(getattr(method, "__func__", method) is original for method, original in pairs)
+
+
 def space_of(sde: Any) -> Space:
     return Space(sde.n, sde.rotations, sde.vector_dim, world=sde.frame == "world")
 
@@ -51,7 +57,7 @@ class NativeEquation(Equation):
         self.space, self.noise = space_of(sde), sde.noise
         self.channels = sde.noise_dim if self.noise == "general" else self.space.size
         self.state_dependent = sde.state_dependent
-        self.constant = sde._constant and not self.state_dependent and not names
+        self.constant = sde._is_constant() and not self.state_dependent and not names
         self.methods = _methods(sde, names or {})
         if logqp and "prior_drift" not in self.methods:
             raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
@@ -162,11 +168,23 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
                 _check_left_out(cls, role)
         else:
             methods[role] = method
-    if _FROM_TORCHSDE.get(names.get("diffusion", "g"), names.get("diffusion")) != "diffusion":
-        methods.pop("stratonovich_correction", None)  # it belongs to the other diffusion
+    renamed = _FROM_TORCHSDE.get(names.get("diffusion", "g"), names.get("diffusion")) != "diffusion"
+    if "stratonovich_correction" in methods and (renamed or _correction_is_outdated(sde)):
+        del methods["stratonovich_correction"]  # it belongs to the other diffusion
     if "drift" not in methods and "diffusion" not in methods:
         raise NotImplementedError(f"{cls.__name__} must define `drift`, `diffusion` or both.")
     return methods
+
+
+def _correction_is_outdated(sde: Any) -> bool:
+    """Whether the diffusion that a class wrote its correction for has been replaced since."""
+    if "stratonovich_correction" in vars(sde):
+        return False
+    author = next(base for base in type(sde).__mro__ if "stratonovich_correction" in vars(base))
+    original = getattr(author, "diffusion", None)
+    if original is None or hasattr(original, "is_absent"):
+        return False
+    return not still_uses(sde, author, "diffusion")
 
 
 @functools.lru_cache

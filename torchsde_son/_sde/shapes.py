@@ -21,7 +21,7 @@ class Shapes:
     def __init__(self, name: str, batch_shape: Shape, axes: Shape, tail: Shape, note: str) -> None:
         batch = math.prod(batch_shape)
         self.name, self._note, self._scale = name, note, not tail
-        self._full, self._tail = (batch, *axes, *tail), tail
+        self._full, self._tail, self._axes = (batch, *axes, *tail), tail, axes
         self.canonical = (batch, *axes, *(tail or (1,)))
         self._last: tuple[float, Tensor] | None = None
         ones = (1,) * len(axes)
@@ -83,6 +83,8 @@ class Shapes:
 
     def error(self, shape: Shape, n: int, context: str = "") -> ValueError:
         constant = "a number" if self._scale else f"{self._tail}"
+        if self._axes:
+            constant = f"{self._axes + self._tail} or {constant}"
         if shape[-2:] == (n, n) and len(shape) > len(self._full) - 1 and shape != self._full:
             advice = "If these are skew matrices, return their coordinates: `vee(Z)`."
         else:

@@ -56,7 +56,7 @@ class Solver(BaseSDESolver):
     def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Sequence[Tensor]) -> tuple[Any, tuple[()]]:
         """One step from `t0` to `t1`, as torchsde's solvers offer it."""
         request = self._request(None, False)
-        whole = request._replace(dt=2 * abs(float(t1) - float(t0)), control=None, logqp=False)
+        whole = request._replace(dt=abs(float(t1) - float(t0)), control=None, logqp=False)
         return solve(whole, y0, [t0, t1], None)[-1], ()
 
     def integrate(self, y0: Any, ts: Any, extra0: Sequence[Tensor]) -> tuple[Any, tuple[()]]:
