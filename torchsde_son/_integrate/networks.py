@@ -110,10 +110,7 @@ class NetworkStepper(Stepper):
         sde = equation.sde
         if equation.space.n > 3 or equation.logqp or equation.autocast or sde.sde_type != "ito":
             return False
-        if (equation.methods.get("drift"), equation.methods.get("diffusion")) != (
-            sde.drift,
-            sde.diffusion,
-        ):
+        if any(equation.methods.get(role) != role for role in ("drift", "diffusion")):
             return False
         nets = sde._perceptrons(equation.batch, equation.dtype)
         if nets is None:

@@ -1,7 +1,6 @@
 """An equation as the schemes see it: coefficients in coordinates, and increments made of them."""
 
 import abc
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,6 +21,8 @@ class Equation(abc.ABC):
     isotropic noise. None stands for zero.
     """
 
+    # Names, by role. Older versions of `torch.compile` would trace again for each bound method.
+    methods: dict[str, str]
     space: Space
     noise: str
     channels: int
@@ -45,8 +46,9 @@ class Equation(abc.ABC):
     @abc.abstractmethod
     def diffusion(self, t: Tensor, y: State) -> Tensor | None: ...
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Run the user's code under the autocast that the solve itself suspends."""
+    def call(self, role: str, *args: Any) -> Any:
+        """Run a method of the user's under the autocast that the solve itself suspends."""
+        function = getattr(self.sde, self.methods[role])
         if self.autocast is None:
             return function(*args)
         # A cached 16-bit copy of a weight would sum the gradients of all steps in 16 bits.
@@ -66,7 +68,8 @@ class Equation(abc.ABC):
             return z
         # The correction comes from the variance, so it goes with |h|.
         sign = self.direction * (1 if sde_type == "ito" else -1)
-        return Increment(sign * correction if a is None else a.add(correction, alpha=sign), *z[1:])
+        a = sign * correction if a is None else a.add(correction, alpha=sign)
+        return Increment(a, h, z.b, z.dW, z.kl)
 
     def assemble(
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None

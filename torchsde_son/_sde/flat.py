@@ -1,6 +1,6 @@
 """Reads a plain torchsde SDE whose state is a flattened rotation, by projecting it on the group."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -51,9 +51,9 @@ class FlatEquation(Equation):
     ) -> None:
         super().__init__(sde, y, logqp, direction)
         self.space, self._diagonal = Space(y.R.shape[-1]), sde.noise_type == "diagonal"
-        self._methods = _methods(sde, names or {})
+        self.methods = _methods(sde, names or {})
         self._last_noise: tuple[Tensor, Tensor] | None = None
-        if logqp and "h" not in self._methods:
+        if logqp and "h" not in self.methods:
             raise ValueError(f"`logqp=True` needs the prior drift `{type(sde).__name__}.h(t, y)`.")
         self.channels = self._count_channels(t, y, bm)
         self.spare_channel = logqp and self._diagonal  # torchsde appends the KL to the state
@@ -63,19 +63,19 @@ class FlatEquation(Equation):
             return self.space.flat_size
         if self.sde.noise_type == "scalar":
             return 1
-        if bm is not None and ("g_prod" in self._methods or "f_and_g_prod" in self._methods):
+        if bm is not None and ("g_prod" in self.methods or "f_and_g_prod" in self.methods):
             return int(bm.shape[-1])
         if name := self._first("g", "f_and_g"):
-            result = self.call(self._methods[name], t, self.space.flatten(y))
+            result = self.call(name, t, self.space.flatten(y))
             return int((result if name == "g" else result[1]).shape[-1])
         raise ValueError("`sde` has only `g_prod`, so its noise has no known size. Pass `bm`.")
 
     def _first(self, *names: str) -> str | None:
-        return next((name for name in names if name in self._methods), None)
+        return next((name for name in names if name in self.methods), None)
 
     def _run(self, name: str, t: Tensor, y: State, *dW: Tensor) -> dict[str, Tensor]:
         """Call a method such as `f_and_g`, and give its checked results by name."""
-        results = self.call(self._methods[name], t, self.space.flatten(y), *dW)
+        results = self.call(name, t, self.space.flatten(y), *dW)
         parts = name.split("_and_")
         checked = {}
         for part, result in zip(parts, results if len(parts) > 1 else [results], strict=True):
@@ -99,11 +99,11 @@ class FlatEquation(Equation):
 
     def _drift_and_noise(self, t: Tensor, y: State, dW: Tensor) -> tuple[Tensor, Tensor]:
         """`f` and `g dW`, from the same methods that torchsde would use."""
-        if "f_and_g_prod" in self._methods:
+        if "f_and_g_prod" in self.methods:
             parts = self._run("f_and_g_prod", t, y, dW)
-        elif "f" in self._methods and "g_prod" in self._methods:
+        elif "f" in self.methods and "g_prod" in self.methods:
             parts = {**self._run("f", t, y), **self._run("g_prod", t, y, dW)}
-        elif "f_and_g" in self._methods:
+        elif "f_and_g" in self.methods:
             parts = self._run("f_and_g", t, y)
         else:
             parts = {**self._run("f", t, y), **self._run("g", t, y)}
@@ -132,7 +132,7 @@ class FlatEquation(Equation):
             g = self._run(name, t, y)["g"]
             columns = (torch.diag_embed(g) if self._diagonal else g).movedim(-1, 0)
         else:
-            name = "g_prod" if "g_prod" in self._methods else "f_and_g_prod"
+            name = "g_prod" if "g_prod" in self.methods else "f_and_g_prod"
             units = torch.eye(self.channels, dtype=self.dtype, device=self.device)
             dWs = units[:, None].repeat(1, self.batch, 1)
             columns = torch.stack([self._run(name, t, y, dW)["g_prod"] for dW in dWs])
@@ -152,8 +152,8 @@ class FlatEquation(Equation):
                 )
 
 
-def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
-    """The methods under torchsde's own names."""
+def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
+    """What `sde` calls each of torchsde's methods that it has."""
     methods = {}
     for role, standard in NAMES.items():
         method = getattr(sde, names.get(role, standard), None)
@@ -166,7 +166,7 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
             if role != "prior_drift"
         )
         if callable(method) and not stale:
-            methods[standard] = method
+            methods[standard] = names.get(role, standard)
     have = set(methods)
     if not (have & {"f_and_g", "f_and_g_prod"} or ("f" in have and have & {"g", "g_prod"})):
         raise ValueError(

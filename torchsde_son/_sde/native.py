@@ -83,8 +83,8 @@ class NativeEquation(Equation):
 
     def _results(self, role: str, t: Tensor, y: State) -> Any:
         if y.x is None:
-            return (self.call(self.methods[role], t, y.R),)
-        results = self.call(self.methods[role], t, y.R, y.x)
+            return (self.call(role, t, y.R),)
+        results = self.call(role, t, y.R, y.x)
         if results is not None and not (isinstance(results, tuple | list) and len(results) == 2):
             raise TypeError(
                 f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
@@ -98,7 +98,7 @@ class NativeEquation(Equation):
             return None
         seen, expected = self._unread or y, self._shapes[role]
         if self.space.single:
-            return expected[0].read(self.call(self.methods[role], t, seen.R), y.R)
+            return expected[0].read(self.call(role, t, seen.R), y.R)
         results = self._results(role, t, seen)
         parts = [shapes.read(x, y.R) for shapes, x in zip(expected, results, strict=True)]
         if all(part is None for part in parts):
@@ -153,8 +153,8 @@ def _is_skew(A: Tensor, n: int) -> bool:
     return A.shape == (n, n) and largest(A.abs()) > 0 and largest((A + A.mT).abs()) == 0
 
 
-def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
-    """The methods that the user wrote, by role."""
+def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
+    """The names of the methods that the user wrote, by role."""
     methods, cls = {}, sde.__class__
     for role in ("drift", "diffusion", "prior_drift", "stratonovich_correction"):
         name = names.get(role, role)
@@ -167,8 +167,8 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
             if role in ("drift", "diffusion"):
                 _check_left_out(cls, role)
         else:
-            methods[role] = method
-    renamed = _FROM_TORCHSDE.get(names.get("diffusion", "g"), names.get("diffusion")) != "diffusion"
+            methods[role] = _FROM_TORCHSDE.get(name, name)
+    renamed = methods.get("diffusion", "diffusion") != "diffusion"
     if "stratonovich_correction" in methods and (renamed or _correction_is_outdated(sde)):
         del methods["stratonovich_correction"]  # it belongs to the other diffusion
     if "drift" not in methods and "diffusion" not in methods:
