@@ -191,8 +191,9 @@ def draw(R: Tensor, shown: Tensor, fills: dict[str, Tensor], paths: Tensor, file
         cloud = broad.rotation_vector(centre, paths[:, :, i])[..., axis].rad2deg()
         band = cloud.quantile(torch.tensor([0.05, 0.95]), dim=0)
         ax.fill_between(frames, *band, alpha=0.2, label="90 % of its paths on SO(3)")
-        for name, fill in fills.items():
-            ax.plot(broad.rotation_vector(centre, fill[:, i])[:, axis].rad2deg(), label=name)
+        for (name, fill), style in zip(fills.items(), ("-", "--", "-", ":"), strict=True):
+            turn = broad.rotation_vector(centre, fill[:, i])[:, axis].rad2deg()
+            ax.plot(turn, style, label=name)
         ax.plot(turns[:, axis], "k.", markersize=3, label="hidden")
         ax.plot(frames[shown[:, i]], turns[shown[:, i], axis], "ko", label="shown")
         ax.set(xlabel="frame", ylabel=f"turn about {'xyz'[axis]} (degrees)")
