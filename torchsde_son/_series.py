@@ -18,6 +18,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 # An increment whose norm bound passes this limit is halved until it fits, and the result is
 # squared back. For tasp that is the "split" rule; for exp it changes nothing but rounding.
 LIMIT = {"split": 0.6, "exp": 1.0}
+CAYLEY_LIMIT = 16.0  # of |Z|_F, up to which an inverse, even without pivots, gives a rotation
+MOST_SQUARINGS = 8  # between two corrections, since each doubles the rounding
 
 _TAYLOR_TERMS = 48  # 0.36^48 is far below float64's precision
 

@@ -58,17 +58,18 @@ def unwrap(sde: Any) -> tuple[Any, Mapping[str, str] | None, bool]:
     return sde, None, False
 
 
-def span(bm: Any) -> tuple[float, float]:
-    """The times over which a Brownian object is defined. Unbounded for a class of the user's."""
+def clock(bm: Any) -> tuple[float, float, Callable[[float], float]]:
+    """The first and last times of a Brownian object, and how its `tol` rounds a time.
+
+    For a class of the user's there are no ends and no rounding.
+    """
     if isinstance(bm, torchsde.ReverseBrownian):
-        start, end = span(bm.base_brownian)
-        return -end, -start
-    if not isinstance(
-        bm, torchsde.BrownianInterval | torchsde.BrownianPath | torchsde.BrownianTree
-    ):
-        return -math.inf, math.inf
-    interval = getattr(bm, "_interval", bm)
-    return getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
+        start, end, rounded = clock(bm.base_brownian)
+        return -end, -start, rounded
+    theirs = torchsde.BrownianInterval | torchsde.BrownianPath | torchsde.BrownianTree
+    interval = getattr(bm, "_interval", bm) if isinstance(bm, theirs) else None
+    start, end = getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
+    return start, end, getattr(interval, "_round", float)
 
 
 def _surprises() -> list[str]:

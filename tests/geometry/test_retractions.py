@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import numpy as np
@@ -21,6 +22,12 @@ each_map = pytest.mark.parametrize("name", REFERENCES)
 
 def expected(name, Z):
     return np.stack([REFERENCES[name](A, np.eye(len(A))) for A in Z.double().numpy()])
+
+
+def by_planes(Z, angle):
+    """From the eigenvalues, which at large norms is more accurate than SciPy's `expm`."""
+    values, V = np.linalg.eigh(-1j * Z.double().numpy())
+    return ((V * np.exp(1j * angle(values))) @ V.conj().T).real
 
 
 @each_map
@@ -57,6 +64,37 @@ def test_repeated_and_extreme_angles(name, angle, turned, n):
     R = getattr(son, name)(angle * planes)
     close(R, math.cos(turned) * torch.eye(n, dtype=F64) + math.sin(turned) * planes, 2e-12)
     assert defect(R) < 1e-12
+
+
+@pytest.mark.parametrize("n", [3, 4, 9, 50])
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_tasp_within_rounding_of_its_limit_is_a_rotation_or_an_error(n, dtype):
+    """The arcsine turns a change of eps in its argument into one of sqrt(eps)."""
+    eps, results = torch.finfo(dtype).eps, []
+    for Z in skew_of_norm([1 - eps * k / 20 for k in range(100)], n).to(dtype):
+        with contextlib.suppress(ValueError):
+            results.append(son.tasp(Z))
+            close(results[-1], by_planes(Z, lambda x: np.arcsin(x.clip(-1, 1))), 10 * eps**0.5)
+    assert len(results) > 30 and defect(torch.stack(results)) < 20 * n * eps
+
+
+@pytest.mark.parametrize("name", ["exp", "cayley"])
+@pytest.mark.parametrize("n", [3, 4, 5, 50])
+@pytest.mark.parametrize("dtype", [F32, F64])
+def test_huge_increments_still_give_rotations(name, n, dtype):
+    eps = torch.finfo(dtype).eps
+    for norm in 10.0, 200.0, 1e3, 1e5, 1e8, 1e15:
+        Z = skew_of_norm([0.1, norm], n).to(dtype)
+        R = getattr(son, name)(Z)
+        assert defect(R) < 20 * n * eps and (R.det() > 0).all()
+        close(R[:1], expected(name, Z[:1]), 20 * eps)
+        if norm <= 1e3:
+            angle = {"exp": lambda x: x, "cayley": lambda x: 2 * np.arctan(x / 2)}[name]
+            close(R[1], by_planes(Z[1], angle), 20 * eps * norm)
+
+
+def test_derivatives_of_a_large_cayley_transform():
+    assert gradcheck(son.cayley, skew_of_norm([40], 5).requires_grad_(), check_forward_ad=True)
 
 
 @each_map

@@ -1,7 +1,21 @@
+import contextlib
+import functools
+import math
+
 import pytest
 import torch
 import torchsde
-from support import COARSE, F64, METHODS, Wavy, all_close, equation, rotations, with_gradients
+from support import (
+    COARSE,
+    F64,
+    METHODS,
+    Wavy,
+    all_close,
+    close,
+    equation,
+    rotations,
+    with_gradients,
+)
 from torch import nn
 
 import torchsde_son as son
@@ -114,6 +128,55 @@ def test_each_solve_keeps_its_own_context_and_mode_until_backward(n):
         results.append(with_gradients(paths, [*contexts, *sde.parameters()]))
         assert sde.context is last and not sde.drift_net[1].training
     all_close(*results, 1e-10)
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_what_the_equation_caches_on_the_way_keeps_its_gradient(adaptive):
+    """In a plane the angle is the integral of the rate: u/2 + tanh(u)/2."""
+
+    class Cached(son.SOnSDE):
+        @functools.cached_property
+        def late(self):
+            return self.u.tanh()
+
+        def drift(self, t, R):
+            return self.u if t < 0.4999 else self.late
+
+    sde = Cached(2)
+    sde.u = nn.Parameter(torch.tensor([0.3], dtype=F64))
+    with pytest.warns(match="not guaranteed") if adaptive else contextlib.nullcontext():
+        R = son.sdeint_adjoint(
+            sde, torch.eye(2).double(), [0, 0.5, 1], None, "slem", dt=0.01, adaptive=adaptive
+        )[-1]
+    torch.atan2(R[1, 0], R[0, 0]).backward()
+    close(sde.u.grad, [1 - math.tanh(0.3) ** 2 / 2])
+
+
+def test_a_force_from_a_potential_by_autograd():
+    sde = Wavy()
+
+    @torch.enable_grad()
+    def drift(t, R):
+        R = R if R.requires_grad else R.detach().requires_grad_()
+        (G,) = torch.autograd.grad((R.flatten(1) @ sde.A).cos().sum(), R, create_graph=True)
+        return -son.vee(R.mT @ G)
+
+    sde.drift = drift
+    compare(sde)
+
+
+def test_the_calls_of_the_backward_pass_can_be_counted():
+    class Counting(Wavy):
+        def drift(self, t, R):
+            self.calls += 1
+            return super().drift(t, R)
+
+    sde = Counting()
+    sde.calls = 0
+    loss = son.sdeint_adjoint(sde, rotations(2), [0, 0.7], dt=0.01).sum()
+    sde.calls = 0
+    loss.backward()
+    assert sde.calls == 70
 
 
 def test_hooks_and_retained_gradients_act_once():

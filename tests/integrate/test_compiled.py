@@ -36,7 +36,9 @@ def compare(sde, R0, ts=(0, 0.11, 0.3), solve=son.sdeint, **arguments):
 
 
 def test_generated_code_equals_eager():
-    compare(Wavy(), rotations(5))
+    sde = Wavy()
+    compare(sde, rotations(5))
+    compare(sde, rotations(5), solve=son.sdeint_adjoint)  # which retains the graph
 
 
 def test_one_graph_serves_all_times_steps_and_solves(graphs):

@@ -59,6 +59,16 @@ def test_the_other_brownian_classes_and_rounded_ends():
         close(Rs, solve(Recorded(dW, 0.1), ts=ts), 1e-4)
 
 
+@pytest.mark.parametrize("method", ["slem", "lie_weak2"])
+def test_times_that_a_brownian_tree_rounds(method):
+    bm, ts = (
+        torchsde.BrownianTree(0, torch.zeros(4, 1, dtype=F64), 1 / 3),
+        [0, 0.3, 0.3000002, 1 / 3],
+    )
+    Rs = son.sdeint(son.BrownianMotion(2), identities(4, 2), ts, bm, method, dt=0.1)
+    close(Rs[-1, :, 1, :1], bm(0, 0.333333).sin())
+
+
 def test_gradients_reach_the_increments():
     dW = Recorded.draw(10, 4, 3, 0.1).dW.requires_grad_()
     assert torch.autograd.gradcheck(lambda dW: solve(Recorded(dW, 0.1)), dW, fast_mode=True)

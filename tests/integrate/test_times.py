@@ -102,6 +102,24 @@ def test_reverse_time_negates_the_drift_and_keeps_the_variance(method):
     close(R.mean(0), math.exp(-0.25) * torch.linalg.matrix_exp(-skews(rate, 3)), 0.02)
 
 
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+@pytest.mark.parametrize("method", METHODS)
+def test_reverse_time_is_the_mirrored_equation_run_forwards(method, sde_type):
+    sde, R0 = Wavy(sde_type=sde_type), rotations(4)
+    mirrored = equation(
+        lambda t, R: -sde.drift(-t, R), lambda t, R: sde.diffusion(-t, R), sde_type=sde_type
+    )
+    backwards = son.sdeint(sde, R0, [0, -0.1], method=method, dt=0.01, seed=0)
+    close(backwards, son.sdeint(mirrored, R0, [0, 0.1], method=method, dt=0.01, seed=0))
+
+
+def test_numbers_from_numpy_serve_as_dt_and_limits():
+    sde, R0, limits = Wavy(), rotations(2), {"max_steps": np.int64(10)}
+    expected = son.sdeint(sde, R0, [0, 0.1], dt=0.01, seed=0)
+    for dt in np.array([0.01]), np.float32(0.01), torch.tensor([0.01]):
+        close(son.sdeint(sde, R0, [0, 0.1], dt=dt, seed=0, options=limits), expected)
+
+
 @pytest.mark.parametrize("method", ["slem", "lie_heun", "lie_milstein", "lie_weak2"])
 @torch.no_grad()
 def test_a_stratonovich_path_is_retraced_backwards(method):

@@ -1,3 +1,6 @@
+import copy
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -106,3 +109,32 @@ def test_a_declaration_in_the_class_body_is_not_overruled(name, value):
     with pytest.raises(ValueError, match=f"Pass `{name}='{value}'`"):
         cls(3)
     assert getattr(cls(3, **{name: value}), name) == value
+
+
+@pytest.mark.parametrize("make", [son.SOnSDE, son.NeuralSDE])
+def test_a_module_may_be_assigned_as_a_coefficient(make):
+    class Field(torch.nn.Module):
+        def __init__(self, value):
+            super().__init__()
+            self.value = torch.nn.Parameter(torch.tensor([value]))
+
+        def forward(self, t, R):
+            return self.value
+
+    sde = make(2)
+    sde.drift, sde.diffusion = Field(0.5), Field(0.0)
+    R = son.sdeint(copy.deepcopy(sde), torch.eye(2), [0, 1], method="slem", dt=0.1)[-1]
+    close(R[1, 0], math.sin(0.5), 1e-6)
+    assert "drift.value" in sde.state_dict()
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot map them")
+@pytest.mark.parametrize("state_dependent", [True, False])
+@pytest.mark.parametrize(
+    ("method", "angle"), [("slem", 0.45), ("lie_heun", 0.5), ("lie_weak2", 0.5)]
+)
+def test_a_coefficient_may_reuse_its_buffer(method, angle, state_dependent):
+    buffer = torch.zeros(1, dtype=F64)
+    sde = equation(lambda t, R: buffer.fill_(float(t)), n=2, state_dependent=state_dependent)
+    R = son.sdeint(sde, torch.eye(2, dtype=F64), [0, 1], method=method, dt=0.1)[-1]
+    close(R[1, 0], math.sin(angle))

@@ -101,6 +101,23 @@ def test_a_correction_is_dropped_with_the_diffusion_that_it_was_written_for(by_s
     close(drift_of_one_step(sde, R0), drift_of_one_step(fresh, R0))
 
 
+def test_dropping_a_correction_that_autograd_cannot_replace_gives_a_warning():
+    sde = son.NoisyGradientFlow(3)
+    sde.diffusion = lambda t, R: R[:, 0, 0].numpy(force=True)
+    with pytest.warns(UserWarning, match="written for another diffusion"):
+        drift_of_one_step(sde, rotations(4))
+
+
+def test_a_diffusion_that_mixes_samples_is_refused():
+    norm = torch.nn.BatchNorm1d(3).double()
+    roles = [lambda t, R: norm(R[:, 0]), lambda t, R: R[:, 1]]
+    harmless, mixing = (equation(*pair, sde_type="stratonovich") for pair in (roles, roles[::-1]))
+    harmless.norm = mixing.norm = norm
+    assert drift_of_one_step(harmless, rotations(8)).isfinite().all()
+    with pytest.raises(ValueError, match="batch normalisation"):
+        drift_of_one_step(mixing, rotations(8))
+
+
 def test_leaving_out_the_correction_gives_a_wrong_law():
     """On the circle, `d angle = s o dW` settles to a density 1/s, and the Itô equation to 1/s^2."""
 

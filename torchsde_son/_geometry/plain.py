@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from .._modes import largest
-from .._series import LIMIT, approximations, highest_power, trigonometric
+from .._series import (
+    CAYLEY_LIMIT,
+    LIMIT,
+    MOST_SQUARINGS,
+    approximations,
+    highest_power,
+    trigonometric,
+)
 from .algebra import hat, identity_like
 from .rounding import shed_rounding
 
@@ -34,11 +41,12 @@ def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
         return _closed_form(kind, Z)
     if kind in LIMIT:
         return _polynomial(kind, Z)
-    none_split = torch.zeros_like(Z[..., :1, :1], dtype=torch.bool)
     if kind == "cayley":
-        return torch.linalg.inv_ex(identity_like(Z) - Z / 2).inverse @ Z, none_split
+        return _cayley_offset(Z), torch.zeros_like(Z[..., :1, :1], dtype=torch.bool)
     D, split = _polynomial("split", Z)
-    return (Z + _root_offset(Z) if largest(split) else D), none_split
+    if largest(split):
+        D = torch.where(split, _exact_tasp_offset(Z), D)
+    return D, torch.zeros_like(split)
 
 
 def coordinates(a: Tensor | None, h: float | Tensor, b: Tensor | None, dW: Tensor | None) -> Tensor:
@@ -132,10 +140,11 @@ def _polynomial(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     D = Z + _evaluate(even, powers)
     if odd:
         D = D + Z @ _evaluate(odd, powers)
-    for done in range(most):
-        D = torch.where(halvings > done, 2 * D + D @ D, D)
-    if most > 1:  # each squaring doubles rounding
-        D = torch.where(halvings > 1, shed_rounding(D + identity_like(D)) - identity_like(D), D)
+    for done in range(1, most + 1):
+        D = torch.where(halvings >= done, 2 * D + D @ D, D)
+        if done % MOST_SQUARINGS == 0 or done == most > 1:
+            polished = shed_rounding(D + identity_like(D)) - identity_like(D)
+            D = torch.where(halvings > 1, polished, D)
     return D, halvings > 0
 
 
@@ -150,17 +159,34 @@ def _evaluate(coefficients: Sequence[float], powers: list[Tensor]) -> Tensor:
     return result
 
 
-def _root_offset(Z: Tensor) -> Tensor:
-    """`sqrt(I + Z^2) - I` for any `|Z|_2 < 1`, by the coupled Newton-Schulz iteration.
+def _cayley_offset(Z: Tensor) -> Tensor:
+    """By an inverse, whose rounding grows with `Z`.
+
+    A large `Z` takes its value from the polar factor of `I + Z/2`. That factor's square is the same
+    transform, and is a rotation whatever the rounding.
+    """
+    identity, norms = identity_like(Z), torch.linalg.matrix_norm(Z.detach(), keepdim=True)
+    D = torch.linalg.inv_ex(identity - Z / 2).inverse @ Z
+    if not largest(large := norms > CAYLEY_LIMIT):
+        return D
+    U, _, Vh = torch.linalg.svd(identity + Z.detach().nan_to_num(0, 0, 0) / 2)
+    value = shed_rounding(torch.linalg.matrix_power(U @ Vh, 2)) - identity
+    return torch.where(large, value + (D - D.detach()), D)
+
+
+def _exact_tasp_offset(Z: Tensor) -> Tensor:
+    """`Z + sqrt(I + Z^2) - I` for any `|Z|_2 < 1`, by the coupled Newton-Schulz iteration.
 
     It is made of products, so its derivatives are finite where eigenvalues repeat.
     """
     norms = torch.linalg.matrix_norm(Z.detach().nan_to_num(), 2)
     _check_domain(norms)
-    identity = identity_like(Z)
+    # Nearer to 1, rounding could give `I + Z^2` a negative eigenvalue, on which this diverges.
+    edge = 1 - 8 * torch.finfo(Z.dtype).eps
+    Z, identity = Z * (edge / norms.clamp(min=edge))[..., None, None], identity_like(Z)
     root, inverse = identity + Z @ Z, identity
     # The least eigenvalue of `inverse @ root` grows 2.25-fold an iteration, then converges fast.
     for _ in range(7 + int(-math.log(1 - largest(norms) ** 2, 2.25))):
         factor = (3 * identity - inverse @ root) / 2
         root, inverse = root @ factor, factor @ inverse
-    return root - identity
+    return shed_rounding(Z + root) - identity  # near 1, the root magnifies rounding

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._geometry.rounding import shed_rounding
 from .._modes import full_precision
@@ -54,9 +55,11 @@ def choose_grid(
     def attempt(t0: float, t1: float, count: int) -> State:
         h = np.full(count, (t1 - t0) / count)
         block = Block(2 * len(is_output), np.append(t0 + np.arange(count) * h, t1), h, np.empty(0))
-        return run_checked(stepper, block, noise.draw(block), y)[0]
+        return run_checked(stepper, block, noise.draw(block), y)[0].map(Tensor.detach)
 
-    with torch.no_grad(), full_precision(y.R.device):
+    # Not under `no_grad`, or whatever the equation cached here would have no gradient later.
+    y = y.map(Tensor.detach)
+    with full_precision(y.R.device):
         for target in times.values[1:].tolist():
             while (t := knots[-1]) != target:
                 left = abs(target - t)

@@ -25,6 +25,7 @@ class _Segment(NamedTuple):
     end: State  # with the KL of the whole segment
     random: RandomState | None  # where the user's code draws numbers, as dropout does
     outputs: slice
+    needed: set[int]  # the positions of the parameters that it depends on
 
 
 def march_with_checkpoints(
@@ -35,69 +36,90 @@ def march_with_checkpoints(
         if not isinstance(param, Tensor):
             raise TypeError(f"`adjoint_params` must hold tensors, not a {type(param).__name__}.")
     params = list({id(param): param for param in params if param.requires_grad}.values())
-    run = _Run(loop, y, params, tick, torch.is_grad_enabled())
+    run = _Run(loop, y, params, tick)
     return y.with_parts(_Checkpointed.apply(run, *y.parts(), *params))
 
 
 class _Run:
     def __init__(
-        self, loop: Loop, y: State, params: list[Tensor], tick: Callable[[int], object], watch: bool
+        self, loop: Loop, y: State, params: list[Tensor], tick: Callable[[int], object]
     ) -> None:
-        self._loop, self._y, self._params, self._tick, self._watch = loop, y, params, tick, watch
+        self._loop, self._y, self._params, self._tick = loop, y, params, tick
+        self._sde = loop.stepper.task.equation.sde
         self._segments: list[_Segment] = []
-        self._sde, self._needed = loop.stepper.task.equation.sde, set[int]()
+        self._attributes = Attributes(self._sde)
 
     def forward(self) -> State:
-        loop, y = self._loop, self._y.map(Tensor.detach)
-        steps, block = loop.grid.steps, loop.block_length
+        y, steps, block = self._y.map(Tensor.detach), self._loop.grid.steps, self._loop.block_length
         length = block * max(1, round(math.sqrt(steps) / block))
-        # With nothing in sight to differentiate, no backward pass will come to look for the rest.
-        blind = not self._params and not any(part.requires_grad for part in self._y.parts())
         outputs, count = [], 0
         for start in range(0, steps, length):
             stop, before = min(start + length, steps), RandomState(y.R.device)
-            with torch.set_grad_enabled(self._watch and (blind or start == 0)):
-                end, kept = loop.march(y, start, stop, self._tick)
-                self._needed |= self._reached(_tensors(end, kept), self._params)
-            summary, new = _summary(end, kept), len(kept.R) if kept else 0
+            end, kept, needed = self._survey(y, start, stop)
             random = None if before.is_current() else before
+            own = slice(count, count + (len(kept.R) if kept else 0))
             self._segments.append(
-                _Segment(start, stop, y, summary, random, slice(count, count + new))
+                _Segment(start, stop, y, _summary(end, kept), random, own, needed)
             )
             if kept:
-                outputs.append(kept.map(Tensor.detach))
-            y, count = end.map(Tensor.detach), count + new
+                outputs.append(kept)
+            y, count = end, own.stop
         ys = join(outputs, torch.cat)
-        self._whole, self._attributes = _summary(y, ys), Attributes(self._sde)
+        self._whole = _summary(y, ys)
+        self._attributes.drop_changed()
         return ys
+
+    def _survey(self, y: State, start: int, stop: int) -> tuple[State, State | None, set[int]]:
+        """Take a segment, and find the parameters that it depends on.
+
+        It records a graph, and drops it. Under `no_grad`, whatever the equation cached on the way
+        would have no gradient later.
+        """
+        with torch.enable_grad():
+            y = y.map(lambda x: _leaf(x).clone())
+            end, kept = self._loop.march(y, start, stop, self._tick)
+            reached, unseen = sources(_tensors(end, kept), [*self._params, *y.parts()])
+        if unseen:
+            raise ValueError(
+                f"The equation depends on a tensor of shape {tuple(unseen[0].shape)} that requires "
+                "a gradient, but which the adjoint cannot see. List it, or the context computed "
+                "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
+            )
+        needed = {position for position in reached if position < len(self._params)}
+        return end.map(Tensor.detach), kept and kept.map(Tensor.detach), needed
 
     def backward(self, grads: Sequence[Tensor]) -> list[Tensor | None]:
         segments, again = self._segments, torch.is_grad_enabled()
         if again:  # a second derivative needs the whole graph, from the true `y0`
             random = next((segment.random for segment in segments if segment.random), None)
-            segments = [_Segment(0, segments[-1].stop, self._y, self._whole, random, slice(None))]
-        carried: list[Tensor | None] = [None] * len(grads)
+            stop, needed = segments[-1].stop, set().union(*(x.needed for x in segments))
+            segments = [_Segment(0, stop, self._y, self._whole, random, slice(None), needed)]
+        carried: Sequence[Tensor | None] = [None] * len(grads)
         totals: list[Tensor | None] = [None] * len(self._params)
         with self._attributes.replayed():
             for segment in reversed(segments):
                 found = self._through(segment, carried, grads, again)
                 carried = found[: len(grads)]
-                totals = [_add(*pair) for pair in zip(totals, found[len(grads) :], strict=True)]
-        return carried + totals
+                for position, gradient in zip(segment.needed, found[len(grads) :], strict=True):
+                    totals[position] = _add(totals[position], gradient)
+        return [*carried, *totals]
 
     def _through(
-        self, segment: _Segment, carried: list[Tensor | None], grads: Sequence[Tensor], again: bool
-    ) -> list[Tensor | None]:
-        """The gradients of a segment's first state and of the parameters."""
+        self,
+        segment: _Segment,
+        carried: Sequence[Tensor | None],
+        grads: Sequence[Tensor],
+        again: bool,
+    ) -> Sequence[Tensor | None]:
+        """The gradients of a segment's first state and of the parameters that it needs."""
+        params = [self._params[position] for position in segment.needed]
         replay = segment.random.replayed() if segment.random else contextlib.nullcontext()
         with torch.enable_grad(), preserving_statistics(self._sde):
             y = segment.y.map(lambda x: x.view_as(x) if x.requires_grad else _leaf(x))
             with replay:
                 end, kept = self._loop.march(y, segment.start, segment.stop, lambda _: None)
-            # An input that the first steps no longer reach would lose its gradient.
-            lost = (
-                segment.start == 0 and self._needed - sources(_tensors(end, kept), self._params)[0]
-            )
+            # A parameter that the steps no longer reach would lose its gradient.
+            lost = segment.start == 0 and len(sources(_tensors(end, kept), params)[0]) < len(params)
             if lost or not _is_same(_summary(end, kept), segment.end):
                 raise RuntimeError(
                     "The adjoint did not meet the same equation when it solved again, so its "
@@ -105,37 +127,19 @@ class _Run:
                     "solve and `backward`, unless it is an attribute that is assigned anew. And it "
                     "may draw only from torch's own generator."
                 )
-            pairs = list(zip(end.parts(), carried, strict=True))
-            if kept:
-                pairs += zip(kept.parts(), (grad[segment.outputs] for grad in grads), strict=True)
+            incoming = [*carried, *(grad[segment.outputs] for grad in grads if kept)]
+            pairs = zip(_tensors(end, kept), incoming, strict=True)
             live = [(x, grad) for x, grad in pairs if grad is not None and x.requires_grad]
-            inputs, outputs = [*y.parts(), *self._params], [x for x, _ in live]
-            reached = sorted(self._reached(outputs, inputs))
-            found: list[Tensor | None] = [None] * len(inputs)
-            if reached:
-                with stopping_at([inputs[i] for i in reached]):
-                    # The graph behind a context may be shared with the other segments.
-                    gradients = torch.autograd.grad(
-                        outputs,
-                        [inputs[i] for i in reached],
-                        [grad for _, grad in live],
-                        retain_graph=True,
-                        create_graph=again,
-                        allow_unused=True,
-                    )
-                for i, gradient in zip(reached, gradients, strict=True):
-                    found[i] = gradient
-        return found
-
-    def _reached(self, outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> set[int]:
-        reached, unseen = sources(outputs, inputs)
-        if unseen:
-            raise ValueError(
-                f"The equation depends on a tensor of shape {tuple(unseen[0].shape)} that requires "
-                "a gradient, but which the adjoint cannot see. List it, or the context computed "
-                "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
-            )
-        return reached
+            with stopping_at(inputs := [*y.parts(), *params]):
+                # The graph behind a context may be shared with the other segments.
+                return torch.autograd.grad(
+                    [x for x, _ in live],
+                    inputs,
+                    [grad for _, grad in live],
+                    retain_graph=True,
+                    create_graph=again,
+                    allow_unused=True,
+                )
 
 
 class _Checkpointed(torch.autograd.Function):

@@ -32,23 +32,31 @@ def _group(
     return states, retraction.split
 
 
-def _compile(task: Task) -> Callable[..., Any]:
-    """torch limits the graphs of each code object, so each kind of solve gets its own copy."""
-    equation = task.equation
-    key = task.advance, task.retraction.kind, equation.space.n, equation.dtype, equation.logqp
+def _compile(task: Task, retained: bool) -> Callable[..., Any]:
+    """torch limits the graphs of each code object, so each kind of solve gets its own copy.
+
+    A backward pass normally overwrites its saved tensors. One whose graph is `retained` must not.
+    """
+    equation, kind = task.equation, task.retraction.kind
+    key = task.advance, kind, equation.space.n, equation.dtype, equation.logqp, retained
     known = _compiled.setdefault(type(equation.sde), {})
     if key not in known:
         copy = types.FunctionType(_group.__code__.replace(), _group.__globals__)
         known[key] = torch.compile(copy, fullgraph=True, dynamic=False)
-    return known[key]
+
+    def keeping_buffers(*args: Any) -> Any:
+        with torch._functorch.config.patch(donated_buffer=False):
+            return known[key](*args)
+
+    return keeping_buffers if retained else known[key]
 
 
 class CompiledStepper(Stepper):
     """Steps that do not fill a group are taken eagerly, and so is all that follows a failure."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, retained: bool) -> None:
         super().__init__(task)
-        self._function: Callable[..., Any] | None = _compile(task)
+        self._function: Callable[..., Any] | None = _compile(task, retained)
 
     def states(self, block: Block, noise: Draw, y: State) -> Iterator[State]:
         for start in range(0, len(block.h), _GROUP):
@@ -68,10 +76,9 @@ class CompiledStepper(Stepper):
             return None
         ts, hs = self.tensor(group.times, task.time_dtype), self.tensor(group.h, y.R.dtype)
         noise = noise[0].contiguous(), noise[1]
+        scheme = task.advance, task.equation, task.retraction.kind
         try:
-            states, split = self._function(
-                task.advance, task.equation, task.retraction.kind, ts, hs, noise, State(y.R, y.x)
-            )
+            states, split = self._function(*scheme, ts, hs, noise, State(y.R, y.x))
         except Exception as error:
             self._function = None
             give_up(task, f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}")

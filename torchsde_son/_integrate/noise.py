@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._sde.equation import Equation
-from .._torchsde import span
+from .._torchsde import clock
 from .normals import normals
 from .times import Block, Times
 
@@ -71,7 +71,8 @@ class GivenNoise:
     def __init__(
         self, equation: Equation, extra: Extra, bm: Any, times: Times, batch_shape: tuple[int, ...]
     ) -> None:
-        self._bm, self._extra, self._span, self._dtype = bm, extra, span(bm), equation.dtype
+        self._bm, self._extra, self._dtype = bm, extra, equation.dtype
+        self._start, self._end, self._rounded = clock(bm)
         self._used, self.width = equation.channels, _width(equation, extra)
         spare = equation.spare_channel and getattr(bm, "shape", ())[-1:] == (self._used + 1,)
         self._shape = equation.batch, self._used + spare
@@ -95,15 +96,16 @@ class GivenNoise:
                 f"`bm` has dtype {dtype} on {device}, but `y0` has {equation.dtype} on "
                 f"{equation.device}. Pass those as its `dtype` and `device`."
             )
-        (start, end), first, last = self._span, times.values.min(), times.values.max()
+        start, end = self._start, self._end
+        first, last = float(times.values.min()), float(times.values.max())
         # Either `ts` or the ends of `bm` may have been rounded to float32, but never by much of
         # the whole range: that would hide a real gap among Unix times.
         magnitude = max(abs(first), abs(last))
         slack = max(min(2**-22 * magnitude, 1e-6 * (last - first)), times.eps * magnitude)
-        if first < start - slack or last > end + slack:
+        if self._rounded(first) < start - slack or self._rounded(last) > end + slack:
             raise ValueError(
                 f"`bm` spans the times {start} to {end}, but `ts` runs from {first} to {last}. "
-                "Pass those as its `t0` and `t1`."
+                "Use a `BrownianInterval` with those as its `t0` and `t1`."
             )
         approximation = getattr(bm, "levy_area_approximation", None)
         if (
@@ -119,7 +121,7 @@ class GivenNoise:
     def _over(self, t0: float, t1: float) -> tuple[Tensor, Tensor | None]:
         batch, m = self._shape
         if self._extra == "copy":
-            middle = t0 + (t1 - t0) / 2
+            middle = self._rounded(t0 + (t1 - t0) / 2)
             first, second = (
                 self._bm(*ends).reshape(batch, m) for ends in ((t0, middle), (middle, t1))
             )
@@ -138,10 +140,11 @@ class GivenNoise:
         return x if x.ndim == 3 else x[..., : self._used, :]
 
     def draw(self, block: Block) -> Draw:
-        times, backwards = block.times.clip(*self._span).tolist(), block.h[0] < 0
+        # torchsde recurses for ever on two times that only its own rounding makes equal.
+        times = [*map(self._rounded, block.times.clip(self._start, self._end).tolist())]
         draws = [self._over(*sorted(times[i : i + 2])) for i in range(len(block.h))]
         dW = self._stack([dW for dW, _ in draws])
         extra = self._stack([x for _, x in draws if x is not None]) if self._extra else None
-        if backwards:
+        if block.h[0] < 0:
             return -dW, -extra if extra is not None and self._extra == "area" else extra
         return dW, extra

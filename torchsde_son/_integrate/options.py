@@ -1,5 +1,6 @@
 """The keys of `options=`."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ class Options(NamedTuple):
         if not isinstance(options.compile, bool):
             raise TypeError(f"The option 'compile' must be True or False, not {options.compile!r}.")
         for key in ("max_steps", "max_output_bytes"):
-            if not isinstance(limit := getattr(options, key), int | float) or not limit > 0:
+            if not isinstance(limit := getattr(options, key), numbers.Real) or not float(limit) > 0:
                 raise ValueError(f"The option {key!r} must be a positive number, not {limit!r}.")
         return options
 

@@ -49,6 +49,10 @@ class Attributes:
             tables = [x for m in sde.modules() for x in (vars(m), m._parameters, m._buffers)]
         self._bound = [(table, name, value) for table in tables for name, value in table.items()]
 
+    def drop_changed(self) -> None:
+        """Forget those that the equation itself has assigned, such as a count of its calls."""
+        self._bound = [(table, name, x) for table, name, x in self._bound if table.get(name) is x]
+
     @contextlib.contextmanager
     def replayed(self) -> Iterator[None]:
         """For a while, undo the assignments made since."""

@@ -38,10 +38,6 @@ class _OverTime(NativeEquation):
         values = self._mapped(at, t)
         return None if values.ndim == 1 else values
 
-    def forget(self) -> None:
-        """Constants are read again for each block, whose graph the adjoint may build anew."""
-        self._constants.clear()
-
     def _mapped(self, at: Any, t: Tensor) -> Tensor:
         if self._can_map:
             try:
@@ -73,7 +69,6 @@ class Scanner(Stepper):
         steps, equation = len(block.h), self._equation
         ts, h = self.tensor(block.times, self.task.time_dtype), block.h
         length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None], y.R.dtype)
-        equation.forget()
         listed: Any = self.task.advance(
             equation, _append, Step(ts[:-1], ts[1:], length, *noise), _Pending(y, ())
         )

@@ -42,7 +42,8 @@ class Request(NamedTuple):
     is_euler: bool  # one Itô increment for each step
     bm: Any
     seed: int | None
-    dt: Any
+    dt: float
+    dt_dtype: torch.dtype | None  # that it was given in, whose rounding it carries
     control: Control | None  # for adaptive steps
     options: Options
     progress: bool
@@ -52,7 +53,7 @@ def solve(request: Request, y0: Any, ts: Any, adjoint_params: Sequence[Tensor] |
     """The states at `ts` in the form of `y0`, paired with the KL divergences for `logqp`."""
     check_attributes(request.sde)
     times, initial = Times(ts), Initial.read(y0, request.sde, request.bm)
-    counts = times.step_counts(request.dt)
+    counts = times.step_counts(request.dt, request.dt_dtype)
     _check_size(request, counts, len(times.values) * initial.size())
     y = initial.state(request.logqp)
     first = y.map(lambda part: part[None])
@@ -73,7 +74,7 @@ def _check_size(request: Request, counts: np.ndarray, output_bytes: int) -> None
     steps = len(counts) if request.control else counts.sum()
     if steps > min(options.max_steps, 2**62):
         raise ValueError(
-            f"`ts` and dt = {float(request.dt):g} ask for {steps:.3g} steps, past the limit of "
+            f"`ts` and dt = {request.dt:g} ask for {steps:.3g} steps, past the limit of "
             f"{options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or raise the "
             "limit with options={'max_steps': ...}."
         )
@@ -103,13 +104,14 @@ def _explaining_dtypes(sde: Any, dtype: torch.dtype) -> Iterator[None]:
 
 def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]) -> Task:
     sde, names, logqp, options = request.sde, request.names, request.logqp, request.options
-    time_dtype = times.dtype_of_t(y.R.dtype, float(request.dt))
+    time_dtype = times.dtype_of_t(y.R.dtype, request.dt)
     t0 = torch.tensor(times.values[0], dtype=time_dtype, device=y.R.device)
     equation: Equation
     if isinstance(sde, SOnSDE):
         for key in names or {}:
             check_choice("key of `names`", key, ("drift", "diffusion", "prior_drift"))
-        equation = NativeEquation(sde, y, names, logqp, times.direction, batch_shape)
+        staged = not (request.is_euler and sde.state_dependent)
+        equation = NativeEquation(sde, y, names, logqp, times.direction, batch_shape, staged)
         equation.check_batch_axis(t0, y)
     else:
         for key in names or {}:
@@ -122,7 +124,7 @@ def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]
     return Task(equation, request.advance, retraction, time_dtype, batch_shape, redraws)
 
 
-def _stepper(request: Request, task: Task) -> Stepper:
+def _stepper(request: Request, task: Task, adjoint: bool) -> Stepper:
     """The fastest stepper that can serve."""
     equation = task.equation
     if task.retraction.kind == "tasp":  # each step may raise or be drawn again
@@ -137,7 +139,7 @@ def _stepper(request: Request, task: Task) -> Stepper:
     if request.options.compile and transformed():
         give_up(task, "it runs within a `torch.func` transform.")
     elif request.options.compile:
-        return CompiledStepper(task)
+        return CompiledStepper(task, retained=adjoint)
     return Stepper(task)
 
 
@@ -179,7 +181,7 @@ def _integrate(
     else:
         grid = Grid(times.values, counts, np.ones(len(counts), dtype=bool))
     if later is None:
-        loop = Loop(_stepper(request, task), grid, noise)
+        loop = Loop(_stepper(request, task, adjoint_params is not None), grid, noise)
         with _progress(request.progress, grid.steps, "step") as tick:
             if adjoint_params is None or not torch.is_grad_enabled() or transformed():
                 later = loop.march(y, 0, grid.steps, tick)[1]
@@ -189,7 +191,7 @@ def _integrate(
     split = task.retraction.split
     if largest(split) if isinstance(split, Tensor) else split:
         task.equation.warn_once(
-            f"dt = {float(request.dt):g} is coarse for this equation: some increments were too "
+            f"dt = {request.dt:g} is coarse for this equation: some increments were too "
             "large for one `tasp` step and were split. The result is on the group, but a smaller "
             "`dt` would be more accurate."
         )

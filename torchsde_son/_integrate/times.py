@@ -14,10 +14,9 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     """`value` as a finite float above zero."""
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(f"`{name}` must not require a gradient. Pass `{name}.detach()`.")
-    if (
-        not isinstance(value, numbers.Real | Tensor | np.ndarray)
-        or math.prod(getattr(value, "shape", ())) != 1
-    ):
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if not isinstance(value, numbers.Real):
         raise TypeError(f"`{name}` must be one number, but is {value!r}.")
     number = float(value)
     if not (0 < number < math.inf or (or_zero and number == 0)):
@@ -26,12 +25,12 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     return number
 
 
-def _float_dtype(x: Any) -> torch.dtype | None:
+def float_dtype(x: Any) -> torch.dtype | None:
     """The floating-point dtype of a tensor or an array, if it has one."""
     if isinstance(x, Tensor):
         return x.dtype if x.is_floating_point() else None
     if isinstance(x, list | tuple) and x:
-        return _float_dtype(x[0]) if isinstance(x[0], Tensor | np.float32) else None
+        return float_dtype(x[0]) if isinstance(x[0], Tensor | np.float32) else None
     kinds = {"f2": torch.float16, "f4": torch.float32, "f8": torch.float64}
     return kinds.get(getattr(getattr(x, "dtype", None), "str", "")[1:])
 
@@ -43,7 +42,7 @@ class Times:
         self.check_shape(ts)
         if isinstance(ts, Tensor) and ts.requires_grad:
             raise ValueError("`ts` must not require a gradient. Pass `ts.detach()`.")
-        self.dtype = _float_dtype(ts)
+        self.dtype = float_dtype(ts)
         if self.dtype in (torch.float16, torch.bfloat16):
             raise ValueError(
                 f"`ts` is {self.dtype}, too coarse for a clock. Use float32 or float64."
@@ -93,18 +92,18 @@ class Times:
                 f"{ts[i]}, ts[{i + 1}] = {ts[i + 1]}. Sort it."
             )
 
-    def step_counts(self, dt: Any) -> np.ndarray:
+    def step_counts(self, dt: float, dt_dtype: torch.dtype | None) -> np.ndarray:
         """For each gap, the fewest equal steps no longer than `dt`, allowing for rounding.
 
         They are floats, since a request can overflow any integer.
         """
-        ts, size = np.abs(self.values), float(dt)
+        ts = np.abs(self.values)
         # A range that crosses zero carries the rounding of its ends into the middle.
         magnitude = np.maximum(np.maximum(ts[:-1], ts[1:]), min(ts[0], ts[-1]))
         gaps = np.abs(np.diff(self.values))
-        slack = 2 * self.eps * magnitude + torch.finfo(_float_dtype(dt) or torch.float64).eps * gaps
+        slack = 2 * self.eps * magnitude + torch.finfo(dt_dtype or torch.float64).eps * gaps
         with np.errstate(over="ignore"):
-            return np.maximum(1, np.ceil((gaps - np.minimum(slack, size / 2)) / size))
+            return np.maximum(1, np.ceil((gaps - np.minimum(slack, dt / 2)) / dt))
 
     def dtype_of_t(self, state_dtype: torch.dtype, dt: float) -> torch.dtype:
         """The dtype of `ts`. If it has none, the state's, unless that would freeze the clock."""

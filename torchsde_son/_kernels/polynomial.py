@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import math
 
-from .._series import LIMIT, approximations
+from .._series import CAYLEY_LIMIT, LIMIT, MOST_SQUARINGS, approximations
 from .arguments import Arguments
 from .language import Operand, Value, Variable, itemsize, loop, real, repeat, table, when
 from .matrices import MIRROR_FROM, Matrix
 from .runtime import HALVED, UNFIT
 
 _POWER = 3  # `highest_power(n)` for every n that the kernels take
-_CAYLEY_LIMIT = 16.0  # of |Z|_F; beyond it elimination needs pivots
 
 
 class Dual:
@@ -93,6 +92,7 @@ class Retraction:
             scale.value *= 0.5
             self.halvings.value += 1
         self._args.flag(HALVED, self.halvings.value > 0)
+        self._args.flag(UNFIT, self.halvings.value > MOST_SQUARINGS)
         with when(self.halvings.value > 0):
             self.Z.combine((scale.value, self.Z))
             factor = scale.value * scale.value
@@ -139,7 +139,7 @@ class Retraction:
     def _cayley(self) -> None:
         """`D = 2 (X - I)` with `X = (I - Z/2)^-1`, whose derivative is `X dZ X`."""
         Z, X = self.Z, self.D.value
-        self._args.flag(UNFIT, ~(Z.value.squared_norm() < _CAYLEY_LIMIT**2))
+        self._args.flag(UNFIT, ~(Z.value.squared_norm() < CAYLEY_LIMIT**2))
         X.combine((-0.5, Z.value))
         X.shift(1)
         X.invert()

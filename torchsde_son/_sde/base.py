@@ -10,7 +10,7 @@ from torch import Tensor
 from .._geometry.algebra import dimension, hat
 from .._messages import check_choice
 from .._modes import full_precision
-from .native import NativeEquation, absent, space_of
+from .native import ROLES, NativeEquation, absent, space_of
 from .space import State
 
 _DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent")
@@ -79,6 +79,12 @@ class SOnSDE(torchsde.BaseSDE):
                 f"{noise_dim}. Leave it out, or use noise='general'."
             )
         self._check_class_attributes()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if isinstance(value, torch.nn.Module) and name in ROLES:
+            # Where torch keeps a module, the method of the same name would hide it.
+            object.__setattr__(self, name, value)
 
     def _check_class_attributes(self) -> None:
         """torchsde's habit of `sde_type = ...` in the class body must not be overruled unseen."""

@@ -36,6 +36,7 @@ class Equation(abc.ABC):
         self.autocast = autocast_dtype(self.device)
         self._unreachable: tuple[Tensor, Tensor] | None = None
         self._warned: set[str] = set()
+        self._first_derivative = True
 
     @abc.abstractmethod
     def drift(self, t: Tensor, y: State) -> Tensor | None: ...
@@ -112,9 +113,12 @@ class Equation(abc.ABC):
         connected = any(part.requires_grad for part in parts)
         along = self._along_columns if self.noise == "general" else self._along_axes
         try:
+            if self._first_derivative and _normalises_batches(self.sde):
+                self._check_samples_are_apart(b, product)
             derivative = settle(along(b, product, J), connected)
         except Independent:
             derivative = None
+        self._first_derivative = False
         return settle(b, connected), derivative
 
     def _along_columns(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
@@ -126,13 +130,25 @@ class Equation(abc.ABC):
         """One gradient for each scale, which for isotropic noise serves a whole rotation."""
         widths = self.space.factors() if self.noise == "isotropic" else [1] * self.space.size
         scales, positions = self.scales(b), torch.arange(len(widths), device=b.device)
-        terms, start = [], 0
+        # One growing result: a list of thousands of small terms would fragment gigabytes of heap.
+        result = b.new_zeros(self.batch, 0)
         for index, width in enumerate(widths):
             rates = product((positions == index).to(b.dtype).expand_as(b)) * scales
-            own = slice(start, start + width)
-            terms.append(rates[:, own] if J is None else (rates[..., None] * J[..., own]).sum(-2))
-            start += width
-        return torch.cat(terms, -1)
+            own = slice(result.shape[1], result.shape[1] + width)
+            term = rates[:, own] if J is None else (rates[..., None] * J[..., own]).sum(-2)
+            result = torch.cat([result, term], -1)
+        return result
+
+    def _check_samples_are_apart(self, b: Tensor, product: Linear) -> None:
+        """One product gives the derivatives of all samples only if none reads another's state."""
+        first = torch.zeros_like(b)
+        first[:1] = 1 + torch.arange(b[0].numel(), device=b.device).view_as(b[0])
+        if largest(product(first)[1:].abs()):
+            raise ValueError(
+                "The diffusion of one sample depends on the others, through batch normalisation, "
+                "so its derivative along each path is not known. Use `LayerNorm` or `eval()`; or "
+                "a method that needs no derivative: 'stasp' for Itô, 'lie_heun' for Stratonovich."
+            )
 
     def half_brackets(self, b: Tensor, A: Tensor) -> Tensor:
         """`sum_ij A_ij [b_i, b_j] / 2` for skew `A`, `(batch, channels, channels)`."""
@@ -166,6 +182,11 @@ class Equation(abc.ABC):
         if message not in self._warned:
             self._warned.add(message)
             warn(message)
+
+
+def _normalises_batches(sde: Any) -> bool:
+    modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
+    return any(module.training and "BatchNorm" in type(module).__name__ for module in modules)
 
 
 def clearly_differ(x: Tensor, y: Tensor) -> bool:

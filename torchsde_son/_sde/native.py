@@ -16,6 +16,7 @@ from .equation import Equation
 from .shapes import Shapes
 from .space import Space, State
 
+ROLES = ("drift", "diffusion", "prior_drift", "stratonovich_correction")
 _FROM_TORCHSDE = {"f": "drift", "g": "diffusion", "h": "prior_drift"}
 _NOTES = {
     "drift": "It holds the n(n-1)/2 coordinates of a skew matrix.",
@@ -52,8 +53,11 @@ class NativeEquation(Equation):
         logqp: bool = False,
         direction: int = 1,
         batch_shape: tuple[int, ...] = (),
+        staged: bool = False,
     ) -> None:
+        """A `staged` scheme holds on to a coefficient while it asks for the next."""
         super().__init__(sde, y, logqp, direction)
+        self._staged = staged
         self.space, self.noise = space_of(sde), sde.noise
         self.channels = sde.noise_dim if self.noise == "general" else self.space.size
         self.state_dependent = sde.state_dependent
@@ -98,7 +102,10 @@ class NativeEquation(Equation):
             return None
         seen, expected = self._unread or y, self._shapes[role]
         if self.space.single:
-            return expected[0].read(self.call(role, t, seen.R), y.R)
+            value = expected[0].read(self.call(role, t, seen.R), y.R)
+            if self._staged and value is not None and not value.requires_grad:
+                return value.clone()  # the equation may fill the same buffer again
+            return value
         results = self._results(role, t, seen)
         parts = [shapes.read(x, y.R) for shapes, x in zip(expected, results, strict=True)]
         if all(part is None for part in parts):
@@ -121,7 +128,13 @@ class NativeEquation(Equation):
     def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
         if "stratonovich_correction" in self.methods:
             return self.diffusion(t, y), self.evaluate("stratonovich_correction", t, y)
-        return super().diffusion_and_correction(t, y)
+        b, correction = super().diffusion_and_correction(t, y)
+        if correction is None and not hasattr(self.sde.stratonovich_correction, "is_absent"):
+            self.warn_once(
+                "`stratonovich_correction` was written for another diffusion, and autograd finds "
+                "that this one needs none. If it does, define the correction again beside it."
+            )
+        return b, correction
 
     def check_batch_axis(self, t: Tensor, y: State) -> None:
         """Where the batch is as long as another axis, tell the two apart with another batch."""
@@ -156,7 +169,7 @@ def _is_skew(A: Tensor, n: int) -> bool:
 def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
     """The names of the methods that the user wrote, by role."""
     methods, cls = {}, sde.__class__
-    for role in ("drift", "diffusion", "prior_drift", "stratonovich_correction"):
+    for role in ROLES:
         name = names.get(role, role)
         method = getattr(sde, _FROM_TORCHSDE.get(name, name), None)
         if method is None or hasattr(method, "is_absent"):

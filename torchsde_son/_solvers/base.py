@@ -11,7 +11,7 @@ from .._integrate.noise import Extra, check_seed
 from .._integrate.options import Options
 from .._integrate.scheme import Retract, Step
 from .._integrate.solve import Request, solve
-from .._integrate.times import positive
+from .._integrate.times import float_dtype, positive
 from .._messages import warn
 from .._modes import uncompiled
 from .._sde.equation import Equation
@@ -110,7 +110,8 @@ class Solver(BaseSDESolver):
             is_euler=self.is_euler,
             bm=self.bm,
             seed=seed,
-            dt=self.dt,
+            dt=dt,
+            dt_dtype=float_dtype(self.dt),
             control=control,
             options=options,
             progress=progress,
