@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._integrate.networks import Perceptrons
 from .._sde.base import SOnSDE, check_count
-from .._sde.native import still_uses
+from .._sde.methods import still_uses
 
 
 class NeuralSDE(SOnSDE):

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._geometry.algebra import dimension, hat
 from .._messages import check_choice
 from .._modes import full_precision
-from .native import ROLES, NativeEquation, absent, space_of
+from .methods import ROLES, absent
+from .native import NativeEquation, space_of
 from .space import State
 
 _DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent")
