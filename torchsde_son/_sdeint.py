@@ -43,13 +43,14 @@ def sdeint(
         method: "stasp" (the default for Itô equations), "slem", "cayley_em", "lie_heun" (the
             default for Stratonovich equations), "lie_milstein" or "lie_weak2".
         dt: The longest step, or the first one if `adaptive`.
-        adaptive: Whether to choose steps so that each errs by at most `atol + rtol` radians.
+        adaptive: Whether to choose steps so that each errs by at most `atol + rtol` radians, as
+            a root mean square over the batch.
         rtol: The relative tolerance of adaptive steps.
         atol: Their absolute tolerance.
         dt_min: Their least size.
         options: "large_step": "split", "resample" or "raise". "retraction": "tasp", "exp" or
-            "cayley", for the `lie_*` methods. "compile": True. The limits "max_steps" and
-            "max_output_bytes".
+            "cayley", for "lie_heun" and "lie_milstein". "compile": True. The limits "max_steps"
+            and "max_output_bytes".
         names: Other names for the methods of `sde`, such as `{"drift": "prior_drift"}`.
         logqp: Whether to also return the KL divergence from the prior over each interval of `ts`.
         extra: Whether to also return the solver's own state, which is `()` for every method.

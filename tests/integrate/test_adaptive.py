@@ -76,6 +76,23 @@ def test_limits():
         son.sdeint(*arguments, options={"max_steps": 20})
 
 
+def test_a_trial_step_that_tasp_cannot_take_is_rejected():
+    sde = equation(lambda t, R: torch.tensor([3.0]), n=2)
+    options = {"retraction": "tasp", "large_step": "raise"}
+    Rs = son.sdeint(sde, identities(1, 2), [0, 1], None, "lie_heun", 1, True, 0, 1e-7, 0, options)
+    close(Rs[-1, 0, 1, 0], math.sin(3), 1e-4)
+
+
+def test_a_trial_step_that_gives_nan_is_rejected_unless_it_is_the_least():
+    """`x` decays as exp(-5 t), and a long step overshoots to where the drift is undefined."""
+    sde = equation(lambda t, R, x: (None, -5 * x.sqrt() ** 2), n=2, vector_dim=1)
+    arguments = sde, (identities(1, 2), torch.ones(1, 1, dtype=F64)), [0, 1], None, "lie_heun", 1
+    _, xs = son.sdeint(*arguments, adaptive=True, rtol=1e-6, atol=0)
+    close(xs[-1], [[math.exp(-5)]], 1e-5)
+    with pytest.raises(FloatingPointError, match=r"from t = 0 to 0\.5"):
+        son.sdeint(*arguments, adaptive=True, dt_min=0.5)
+
+
 def test_the_error_of_the_kl_is_controlled_too():
     """The path is exact with steps of any size, but the KL, the integral of sin^2 / 2, is not."""
     sde = equation(

@@ -152,6 +152,27 @@ def test_what_the_equation_caches_on_the_way_keeps_its_gradient(adaptive):
     close(sde.u.grad, [1 - math.tanh(0.3) ** 2 / 2])
 
 
+def test_a_network_may_be_replaced_before_the_backward_pass():
+    sde, gradients = Networks(nn.Identity()), []
+    sde.context, net = torch.zeros_like(sde.encoder(torch.zeros(4, 3, dtype=F64))), sde.net
+    for solve in son.sdeint, son.sdeint_adjoint:
+        sde.net = net
+        loss = solve(sde, rotations(4), TS, dt=0.01, seed=0)[..., 0, 1].sum()
+        sde.net = nn.Identity()
+        gradients.append(torch.autograd.grad(loss, list(net.parameters())))
+    all_close(*gradients, 1e-10)
+
+
+def test_a_late_parameter_that_is_detached_before_the_backward_pass_is_noticed():
+    u = torch.ones(1, dtype=F64, requires_grad=True)
+    held = [u]
+    sde = equation(lambda t, R: held[0] if t > 0.5 else None, n=2)
+    Rs = son.sdeint_adjoint(sde, rotations(2, n=2), [0, 1], dt=0.01, adjoint_params=held)
+    held[0] = u.detach()
+    with pytest.raises(RuntimeError, match="did not meet the same equation"):
+        Rs.sum().backward()
+
+
 def test_a_force_from_a_potential_by_autograd():
     sde = Wavy()
 

@@ -127,6 +127,19 @@ def test_a_module_may_be_assigned_as_a_coefficient(make):
     close(R[1, 0], math.sin(0.5), 1e-6)
     assert "drift.value" in sde.state_dict()
 
+    sde.drift = None
+    close(son.sdeint(sde, torch.eye(2), [0, 1], dt=0.1)[-1], torch.eye(2), 0)
+    del sde.diffusion
+    assert sde.diffusion.__func__ is type(sde).diffusion
+
+
+def test_the_trial_batch_leaves_running_statistics_alone():
+    norm = torch.nn.BatchNorm1d(3).double()
+    sde = equation(lambda t, R: norm(R[:, 0]))
+    sde.norm = norm
+    son.sdeint(sde, rotations(3), [0, 0.02], dt=0.01)
+    assert norm.num_batches_tracked == 2
+
 
 @pytest.mark.filterwarnings("ignore:.*cannot map them")
 @pytest.mark.parametrize("state_dependent", [True, False])

@@ -108,6 +108,13 @@ def test_dropping_a_correction_that_autograd_cannot_replace_gives_a_warning():
         drift_of_one_step(sde, rotations(4))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_correction_set_to_none_is_left_out():
+    sde = equation(lambda t, R: R[:, 0], lambda t, R: torch.ones(3), sde_type="stratonovich")
+    sde.stratonovich_correction, R0 = None, rotations(4)
+    close(drift_of_one_step(sde, R0), drift_of_one_step(equation(sde.drift, sde.diffusion), R0))
+
+
 def test_a_diffusion_that_mixes_samples_is_refused():
     norm = torch.nn.BatchNorm1d(3).double()
     roles = [lambda t, R: norm(R[:, 0]), lambda t, R: R[:, 1]]

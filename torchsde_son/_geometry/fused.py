@@ -11,7 +11,6 @@ from .._kernels import runtime
 from .._kernels.runtime import Kernel, each_matrix
 from .._modes import full_precision
 from . import plain
-from .algebra import identity_like, skew
 
 LARGEST_N = 256
 
@@ -67,10 +66,7 @@ class _Retract(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor, _: None) -> tuple[Tensor | None, ...]:
         if kernel := backward_kernel(ctx.found, grad):
             return each_matrix(kernel, 3 * ctx.found.cost, *ctx.saved_tensors, grad)[0], None, None
-
-        def twin(Z: Tensor) -> Tensor:
-            return plain.offset(ctx.kind, skew(Z))[0] + identity_like(Z)
-
+        twin = functools.partial(plain.retract, kind=ctx.kind)
         return *plain_gradients(twin, ctx.saved_tensors, grad), None, None
 
 

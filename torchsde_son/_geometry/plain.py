@@ -20,7 +20,7 @@ from .._series import (
     highest_power,
     trigonometric,
 )
-from .algebra import hat, identity_like
+from .algebra import hat, identity_like, skew
 from .rounding import shed_rounding
 
 
@@ -47,6 +47,11 @@ def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     if largest(split):
         D = torch.where(split, _exact_tasp_offset(Z), D)
     return D, torch.zeros_like(split)
+
+
+def retract(Z: Tensor, kind: str) -> Tensor:
+    """The retraction of the skew part of `Z`."""
+    return offset(kind, skew(Z))[0] + identity_like(Z)
 
 
 def coordinates(a: Tensor | None, h: float | Tensor, b: Tensor | None, dW: Tensor | None) -> Tensor:

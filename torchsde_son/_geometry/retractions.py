@@ -7,7 +7,7 @@ from torch.linalg import matrix_norm
 from .._kernels.runtime import SKEW_TOLERANCE
 from .._modes import full_precision, largest
 from . import fused, plain
-from .algebra import check_matrices, identity_like, skew, vee
+from .algebra import check_matrices, identity_like, vee
 from .turning import turn
 
 
@@ -45,4 +45,4 @@ def _retract(Z: Tensor, kind: str) -> Tensor:
             "Pass `hat(v)` or `(Z - Z.mT) / 2`."
         )
     with full_precision(Z.device):
-        return plain.offset(kind, skew(Z))[0] + identity_like(Z)
+        return plain.retract(Z, kind)

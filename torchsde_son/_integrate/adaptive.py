@@ -11,9 +11,9 @@ from torch import Tensor
 from .._geometry.rounding import shed_rounding
 from .._modes import full_precision
 from .._sde.space import State
-from .loop import run_checked
+from .loop import POLISH_EVERY, NotFinite, run_checked
 from .noise import GivenNoise
-from .stepping import Stepper
+from .stepping import Stepper, TooLarge
 from .times import Block, Grid, Times
 
 
@@ -36,7 +36,7 @@ def _error(coarse: State, fine: State, control: Control) -> float:
     for rough, better in zip(coarse.parts()[1:], fine.parts()[1:], strict=True):  # `x` and the KL
         tolerance = control.atol + control.rtol * torch.maximum(rough.abs(), better.abs())
         errors.append(((rough - better) / tolerance.clamp(min=1e-30)).flatten())
-    return float(torch.cat(errors).square().mean().sqrt().nan_to_num(0))
+    return float(torch.cat(errors).square().mean().sqrt())
 
 
 def choose_grid(
@@ -50,7 +50,7 @@ def choose_grid(
     """The accepted half steps as a grid, and the states that they gave at the output times."""
     knots, is_output, outputs = [float(times.values[0])], list[bool](), []
     least = max(control.dt_min, 8 * float(np.spacing(np.abs(times.values).max())))
-    size = max(control.dt, least)
+    size, retraction = max(control.dt, least), stepper.task.retraction
 
     def attempt(t0: float, t1: float, count: int) -> State:
         h = np.full(count, (t1 - t0) / count)
@@ -64,14 +64,20 @@ def choose_grid(
             while (t := knots[-1]) != target:
                 left = abs(target - t)
                 end = target if left <= size else t + times.direction * min(size, left / 2)
-                split_before = stepper.task.retraction.split
-                coarse = attempt(t, end, 1)
-                stepper.task.retraction.split = split_before
-                fine = attempt(t, end, 2)
-                error, taken = _error(coarse, fine, control), abs(end - t)
-                if error > 1 and min(size, taken) > least:
+                taken, halved_before = abs(end - t), retraction.halved
+                may_shrink = min(size, taken) > least
+                try:
+                    coarse = attempt(t, end, 1)
+                    retraction.halved = halved_before
+                    fine = attempt(t, end, 2)
+                    error = _error(coarse, fine, control)
+                except (NotFinite, TooLarge):
+                    if not may_shrink:
+                        raise
+                    error = math.inf
+                if error > 1 and may_shrink:
                     size = max(least, taken * max(0.2, 0.9 * error**-0.5))
-                    stepper.task.retraction.split = split_before
+                    retraction.halved = halved_before
                     continue
                 if error > 1:
                     stepper.task.equation.warn_once(
@@ -82,9 +88,10 @@ def choose_grid(
                 size = max(size, taken * min(2.0, 0.8 * max(error, 1e-9) ** -0.25))
                 knots.append(end)
                 is_output.append(end == target)
-                y = fine._replace(R=shed_rounding(fine.R)) if len(is_output) % 16 == 0 else fine
+                steps = 2 * len(is_output)
+                y = fine._replace(R=shed_rounding(fine.R)) if steps % POLISH_EVERY == 0 else fine
                 tick(taken)
-                if 2 * len(is_output) > control.max_steps:
+                if steps > control.max_steps:
                     raise ValueError(
                         f"The adaptive solve passed max_steps = {control.max_steps:g} at t = "
                         f"{end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."

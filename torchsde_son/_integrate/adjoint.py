@@ -26,6 +26,7 @@ class _Segment(NamedTuple):
     random: RandomState | None  # where the user's code draws numbers, as dropout does
     outputs: slice
     needed: set[int]  # the positions of the parameters that it depends on
+    needs_more: bool  # than all the segments before it
 
 
 def march_with_checkpoints(
@@ -52,14 +53,15 @@ class _Run:
     def forward(self) -> State:
         y, steps, block = self._y.map(Tensor.detach), self._loop.grid.steps, self._loop.block_length
         length = block * max(1, round(math.sqrt(steps) / block))
-        outputs, count = [], 0
+        outputs, count, so_far = [], 0, set[int]()
         for start in range(0, steps, length):
             stop, before = min(start + length, steps), RandomState(y.R.device)
             end, kept, needed = self._survey(y, start, stop)
             random = None if before.is_current() else before
             own = slice(count, count + (len(kept.R) if kept else 0))
+            more, so_far = not needed <= so_far, so_far | needed
             self._segments.append(
-                _Segment(start, stop, y, _summary(end, kept), random, own, needed)
+                _Segment(start, stop, y, _summary(end, kept), random, own, needed, more)
             )
             if kept:
                 outputs.append(kept)
@@ -93,7 +95,7 @@ class _Run:
         if again:  # a second derivative needs the whole graph, from the true `y0`
             random = next((segment.random for segment in segments if segment.random), None)
             stop, needed = segments[-1].stop, set().union(*(x.needed for x in segments))
-            segments = [_Segment(0, stop, self._y, self._whole, random, slice(None), needed)]
+            segments = [_Segment(0, stop, self._y, self._whole, random, slice(None), needed, True)]
         carried: Sequence[Tensor | None] = [None] * len(grads)
         totals: list[Tensor | None] = [None] * len(self._params)
         with self._attributes.replayed():
@@ -119,7 +121,7 @@ class _Run:
             with replay:
                 end, kept = self._loop.march(y, segment.start, segment.stop, lambda _: None)
             # A parameter that the steps no longer reach would lose its gradient.
-            lost = segment.start == 0 and len(sources(_tensors(end, kept), params)[0]) < len(params)
+            lost = segment.needs_more and len(sources(_tensors(end, kept), params)[0]) < len(params)
             if lost or not _is_same(_summary(end, kept), segment.end):
                 raise RuntimeError(
                     "The adjoint did not meet the same equation when it solved again, so its "

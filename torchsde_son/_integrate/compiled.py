@@ -29,7 +29,7 @@ def _group(
         step = Step(ts[i], ts[i + 1], hs[i], dWs[i], None if extras is None else extras[i])
         y = advance(equation, retraction, step, State(y.R, y.x))
         states.append(y)
-    return states, retraction.split
+    return states, retraction.halved
 
 
 def _compile(task: Task, retained: bool) -> Callable[..., Any]:

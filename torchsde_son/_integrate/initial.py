@@ -46,7 +46,7 @@ class Initial(NamedTuple):
             )
         return Initial(space, State(y), _batch_shape(space, y), flat=False)
 
-    def size(self) -> int:
+    def nbytes(self) -> int:
         """The bytes of one output time."""
         return math.prod(self.batch_shape) * self.space.flat_size * self.given.R.element_size()
 

@@ -15,7 +15,7 @@ from .stepping import Stepper
 from .times import Block, Grid
 
 _BLOCK_NUMBERS = 2**22  # in a block's noise or states, which bounds memory
-_POLISH_EVERY = 32  # steps
+POLISH_EVERY = 32  # steps
 
 
 class Loop:
@@ -38,7 +38,7 @@ class Loop:
             for block in self.grid.blocks(start, stop, self.block_length):
                 y, kept = run_checked(self.stepper, block, self._noise.draw(block), y)
                 done = block.first + len(block.h)
-                if done % _POLISH_EVERY == 0 and done < self.grid.steps:
+                if done % POLISH_EVERY == 0 and done < self.grid.steps:
                     y = y._replace(R=shed_rounding(y.R))
                 if kept is not None:
                     outputs.append(kept)

@@ -46,7 +46,8 @@ class Attributes:
     def __init__(self, sde: Any) -> None:
         tables = [getattr(sde, "__dict__", {})]
         if isinstance(sde, torch.nn.Module):
-            tables = [x for m in sde.modules() for x in (vars(m), m._parameters, m._buffers)]
+            each = ((vars(m), m._parameters, m._buffers, m._modules) for m in sde.modules())
+            tables = [table for own in each for table in own]
         self._bound = [(table, name, value) for table in tables for name, value in table.items()]
 
     def drop_changed(self) -> None:

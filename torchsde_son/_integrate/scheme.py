@@ -40,7 +40,7 @@ class Retraction:
 
     def __init__(self, space: Space, kind: str) -> None:
         self.space, self.kind = space, kind
-        self.split: bool | Tensor = False
+        self.halved: bool | Tensor = False
 
     def __call__(self, y: State, z: Increment) -> State:
         R, x = self.move(y, z, None)
@@ -66,4 +66,4 @@ class Retraction:
 
     def note(self, halved: bool | Tensor) -> None:
         if self.kind == "split":
-            self.split = self.split | halved
+            self.halved = self.halved | halved

@@ -25,6 +25,7 @@ from .loop import Loop
 from .networks import NetworkStepper
 from .noise import Extra, GivenNoise, SeededNoise
 from .options import Options
+from .replay import preserving_statistics
 from .scanning import Scanner
 from .scheme import Advance, Retraction
 from .stepping import Stepper, Task
@@ -54,7 +55,7 @@ def solve(request: Request, y0: Any, ts: Any, adjoint_params: Sequence[Tensor] |
     check_attributes(request.sde)
     times, initial = Times(ts), Initial.read(y0, request.sde, request.bm)
     counts = times.step_counts(request.dt, request.dt_dtype)
-    _check_size(request, counts, len(times.values) * initial.size())
+    _check_size(request, counts, len(times.values) * initial.nbytes())
     y = initial.state(request.logqp)
     first = y.map(lambda part: part[None])
     if len(counts) and len(y.R):
@@ -112,7 +113,8 @@ def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]
             check_choice("key of `names`", key, ("drift", "diffusion", "prior_drift"))
         staged = not (request.is_euler and sde.state_dependent)
         equation = NativeEquation(sde, y, names, logqp, times.direction, batch_shape, staged)
-        equation.check_batch_axis(t0, y)
+        with preserving_statistics(sde):
+            equation.check_batch_axis(t0, y)
     else:
         for key in names or {}:
             check_choice("key of `names`", key, NAMES)
@@ -188,8 +190,8 @@ def _integrate(
             else:
                 others = request.sde._other_inputs() if isinstance(request.sde, SOnSDE) else []
                 later = march_with_checkpoints(loop, y, [*adjoint_params, *others], tick)
-    split = task.retraction.split
-    if largest(split) if isinstance(split, Tensor) else split:
+    halved = task.retraction.halved
+    if largest(halved) if isinstance(halved, Tensor) else halved:
         task.equation.warn_once(
             f"dt = {request.dt:g} is coarse for this equation: some increments were too "
             "large for one `tasp` step and were split. The result is on the group, but a smaller "

@@ -19,6 +19,10 @@ from .times import Block
 _MOST_DRAWS = 200
 
 
+class TooLarge(ValueError):
+    """A step that `tasp` cannot take, under a rule that does not split it."""
+
+
 class Task(NamedTuple):
     """What stays the same through a solve."""
 
@@ -75,7 +79,7 @@ class Stepper:
             alone = Block(block.first + index, block.times[:0], block.h[index:][:1], block.outputs)
             step = _redrawn(step, task.redraws.draw(alone, attempt), (norms >= 1).any(-1))
         after = f" after {_MOST_DRAWS} draws of the noise" if task.redraws else ""
-        raise ValueError(
+        raise TooLarge(
             f"The step from t = {block.times[index]:.12g} is too large for `tasp`"
             f"{describe_sample(norms >= 1, task.batch_shape, ' in ')}: |Z|_2 is "
             f"{largest(norms.nan_to_num()):.3g}{after}, and must be below 1. Use a smaller `dt`, "

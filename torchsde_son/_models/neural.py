@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._geometry.algebra import dimension
 from .._integrate.networks import Perceptrons
 from .._sde.base import SOnSDE, check_count
 from .._sde.methods import still_uses
@@ -45,12 +46,10 @@ class NeuralSDE(SOnSDE):
         context_dim: int = 0,
     ) -> None:
         if noise == "general" and noise_dim is None:
-            noise_dim = check_count("n", n, 2) * (n - 1) // 2
+            noise_dim = dimension(check_count("n", n, 2))
         super().__init__(n, noise, sde_type, noise_dim)
-        self.time_input, self.context_dim = (
-            bool(time_input),
-            check_count("context_dim", context_dim, 0),
-        )
+        self.time_input = bool(time_input)
+        self.context_dim = check_count("context_dim", context_dim, 0)
         self.context: Tensor | None = None
         widths = [check_count("hidden", hidden, 1)] * check_count("depth", depth, 0)
 

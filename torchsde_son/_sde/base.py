@@ -83,9 +83,13 @@ class SOnSDE(torchsde.BaseSDE):
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if isinstance(value, torch.nn.Module) and name in ROLES:
+        if name in ROLES and name in vars(self).get("_modules", ()):
             # Where torch keeps a module, the method of the same name would hide it.
-            object.__setattr__(self, name, value)
+            self.__dict__[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
+        self.__dict__.pop(name, None)
 
     def _check_class_attributes(self) -> None:
         """torchsde's habit of `sde_type = ...` in the class body must not be overruled unseen."""

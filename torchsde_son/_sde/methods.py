@@ -17,6 +17,10 @@ def absent(method: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
+def is_written(method: Any) -> bool:
+    return method is not None and not hasattr(method, "is_absent")
+
+
 def still_uses(sde: Any, cls: type, *names: str) -> bool:
     """Whether these methods of `sde` are those of `cls`: no subclass or assignment replaced one."""
     pairs = ((getattr(sde, name), getattr(cls, name)) for name in names)
@@ -29,12 +33,12 @@ def written_methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
     for role in ROLES:
         name = names.get(role, role)
         method = getattr(sde, _FROM_TORCHSDE.get(name, name), None)
-        if method is None or hasattr(method, "is_absent"):
+        if not is_written(method):
             if role in names:
                 raise ValueError(
                     f"`names` asks for {name!r}, which {cls.__name__} does not define."
                 )
-            if role in ("drift", "diffusion"):
+            if method is not None and role in ("drift", "diffusion"):
                 _check_left_out(cls, role)
         else:
             methods[role] = _FROM_TORCHSDE.get(name, name)
@@ -51,8 +55,7 @@ def _correction_is_outdated(sde: Any) -> bool:
     if "stratonovich_correction" in vars(sde):
         return False
     author = next(base for base in type(sde).__mro__ if "stratonovich_correction" in vars(base))
-    original = getattr(author, "diffusion", None)
-    if original is None or hasattr(original, "is_absent"):
+    if not is_written(getattr(author, "diffusion", None)):
         return False
     return not still_uses(sde, author, "diffusion")
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._modes import largest
 from .equation import Equation
-from .methods import written_methods
+from .methods import is_written, written_methods
 from .shapes import Shapes
 from .space import Space, State
 
@@ -113,7 +113,7 @@ class NativeEquation(Equation):
         if "stratonovich_correction" in self.methods:
             return self.diffusion(t, y), self.evaluate("stratonovich_correction", t, y)
         b, correction = super().diffusion_and_correction(t, y)
-        if correction is None and not hasattr(self.sde.stratonovich_correction, "is_absent"):
+        if correction is None and is_written(self.sde.stratonovich_correction):
             self.warn_once(
                 "`stratonovich_correction` was written for another diffusion, and autograd finds "
                 "that this one needs none. If it does, define the correction again beside it."
