@@ -20,7 +20,7 @@ import torchsde_son as son
 ITO = ["stasp", "slem", "cayley_em", "euler"]
 OURS = ["stasp", "slem", "cayley_em", "lie_heun", "lie_milstein", "lie_weak2"]
 THEIRS = ["euler", "midpoint", "heun", "log_ode"]
-BATCH, LARGE_BATCH, TARGET = 1024, 2**16, 1e-4
+BATCH, LARGE_BATCHES, TARGET = 1024, (2**16, 2**18), 1e-4
 
 Curves = dict[str, list[tuple[float, float]]]  # seconds and error, by method
 
@@ -75,16 +75,15 @@ def _time_to_target(rounds: int) -> None:
         for name, make in ("Brownian motion", _brownian), ("state-dependent", _pulled):
             methods = ["slem", "lie_weak2"]
             counts = {method: _steps_for_target(make(method), method) for method in methods}
-            jobs = {
-                m: functools.partial(_solve, make(m), m, counts[m], LARGE_BATCH) for m in methods
-            }
-            times = side_by_side(jobs, min(rounds, 5))
-            for method, time in times.items():
-                error = f"{bias(make(method), method, counts[method]):.1e}"
-                yield [name, method, counts[method], error, 1e3 * time, times["slem"] / time]
+            errors = {m: f"{bias(make(m), m, counts[m]):.1e}" for m in methods}
+            for batch in LARGE_BATCHES:
+                jobs = {m: functools.partial(_solve, make(m), m, counts[m], batch) for m in methods}
+                times = side_by_side(jobs, min(rounds, 5))
+                for m, time in times.items():
+                    yield [name, batch, m, counts[m], errors[m], 1e3 * time, times["slem"] / time]
 
-    header = ["equation", "method", "steps", "bias", "ms", "speed-up over slem"]
-    table(f"Time to a bias of {TARGET:g}, batch {LARGE_BATCH}", header, rows())
+    header = ["equation", "batch", "method", "steps", "bias", "ms", "speed-up over slem"]
+    table(f"Time to a bias of {TARGET:g}", header, rows())
 
 
 def _largest_biases() -> Curves:
