@@ -113,8 +113,9 @@ def _task(request: Request, y: State, times: Times, batch_shape: tuple[int, ...]
             check_choice("key of `names`", key, ("drift", "diffusion", "prior_drift"))
         staged = not (request.is_euler and sde.state_dependent)
         equation = NativeEquation(sde, y, names, logqp, times.direction, batch_shape, staged)
-        with preserving_statistics(sde):
-            equation.check_batch_axis(t0, y)
+        if trial := equation.trial_batch():
+            with preserving_statistics(sde):
+                equation.check_batch_axis(t0, y, trial)
     else:
         for key in names or {}:
             check_choice("key of `names`", key, NAMES)

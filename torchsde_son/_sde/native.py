@@ -120,13 +120,17 @@ class NativeEquation(Equation):
             )
         return b, correction
 
-    def check_batch_axis(self, t: Tensor, y: State) -> None:
-        """Where the batch is as long as another axis, tell the two apart with another batch."""
+    def trial_batch(self) -> int | None:
+        """Where the batch is as long as another axis, a size that tells the two apart."""
         space = self.space
         lengths = {space.n, space.dim, self.channels, space.vector_dim, *space.axes}
         if self.batch < 2 or self.batch not in lengths:
-            return
-        batch = min(set(range(2, 9)) - lengths)
+            return None
+        return min(set(range(2, 9)) - lengths)
+
+    def check_batch_axis(self, t: Tensor, y: State, batch: int) -> None:
+        """Check the shapes that the methods give for a trial batch of this size."""
+        n = self.space.n
         other = (self._unread or y).map(lambda x: x[torch.arange(batch) % self.batch])
         for role in self.methods:
             results: Any = ()
@@ -138,8 +142,8 @@ class NativeEquation(Equation):
                 shape = tuple(result.shape) if isinstance(result, Tensor) else None
                 if shape is None or shape in there.accepted:
                     continue
-                if shape not in here.accepted or _is_skew(result, space.n):
-                    raise there.error(shape, space.n, f" for a trial batch of {batch}")
+                if shape not in here.accepted or _is_skew(result, n):
+                    raise there.error(shape, n, f" for a trial batch of {batch}")
 
 
 def _nan_like(x: Tensor) -> Tensor:
