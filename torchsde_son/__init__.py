@@ -6,18 +6,18 @@ Importing this package adds its methods to `torchsde.sdeint` and `torchsde.sdein
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from . import _plugin
+from ._distributions.igso3 import IGSO3
+from ._entry import plugin as _plugin
+from ._entry.methods import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
+from ._entry.sdeint import sdeint, sdeint_adjoint
 from ._geometry.algebra import hat, vee
 from ._geometry.logarithm import log
 from ._geometry.manifold import SpecialOrthogonal
 from ._geometry.retractions import cayley, exp, tasp
 from ._models.brownian_motion import BrownianMotion
 from ._models.gradient_flow import NoisyGradientFlow
-from ._models.igso3 import IGSO3
 from ._models.neural import NeuralSDE
 from ._sde.base import SOnSDE
-from ._sdeint import sdeint, sdeint_adjoint
-from ._solvers import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
 
 __version__ = "0.1.0"
 

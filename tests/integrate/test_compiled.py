@@ -5,7 +5,7 @@ import torch
 from support import COARSE, Flat, Wavy, all_close, close, equation, rotations, with_gradients
 
 import torchsde_son as son
-from torchsde_son._integrate import compiled
+from torchsde_son._integrate.steppers import dynamo as compiled
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 

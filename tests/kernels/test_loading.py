@@ -7,7 +7,7 @@ import sys, torch, torchsde_son as son
 assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
 R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))
 assert abs(R[1, 0] - 0.84147098) < 1e-6
-print("torchsde_son._kernels.language" in sys.modules)
+print("torchsde_son._jit.language" in sys.modules)
 """
 
 

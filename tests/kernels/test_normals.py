@@ -4,8 +4,8 @@ import scipy.stats
 import torch
 from support import F32, F64, close
 
-from torchsde_son._integrate.normals import normals, plain_normals
 from torchsde_son._kernels.threefry import threefry
+from torchsde_son._noise.normals import normals, plain_normals
 
 CPU = torch.device("cpu")
 

@@ -5,8 +5,8 @@ import pytest
 import torch
 from support import F32, F64, all_close, plain_torch, rotations, with_gradients
 
-from torchsde_son._geometry import fused_turn as fused
 from torchsde_son._geometry.turning import turn
+from torchsde_son._kernels import turn as fused
 
 CASES = [(2, F64, False), (3, F32, False), (3, F64, True), (4, F64, False), (7, F32, True)]
 CASES += [(13, F64, True), (16, F32, False), (27, F32, False), (50, F64, False), (70, F64, True)]

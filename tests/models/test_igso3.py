@@ -9,9 +9,9 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch.autograd import gradcheck, gradgradcheck
 
+from torchsde_son._distributions.heat_kernel import _propose_gaussian
+from torchsde_son._distributions.igso3 import IGSO3
 from torchsde_son._geometry.algebra import hat, vee
-from torchsde_son._models.heat_kernel import _propose_gaussian
-from torchsde_son._models.igso3 import IGSO3
 
 PI = math.pi
 EYE = torch.eye(3, dtype=torch.float64)

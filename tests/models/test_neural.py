@@ -17,7 +17,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._integrate import networks
+from torchsde_son._integrate.steppers import networks
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 

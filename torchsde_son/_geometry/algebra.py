@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._modes import transformed
+from .._common.modes import transformed
 
 _known_positions: dict[tuple[int, torch.device], tuple[Tensor, Tensor]] = {}
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import full_precision, is_differentiated, transformed, uncompiled
+from .._common.modes import full_precision, is_differentiated, transformed, uncompiled
 from .algebra import check_matrices, hat, identity_like, skew
 from .implicit import attach_derivatives
 from .quaternion import angle_over_sine, quaternion

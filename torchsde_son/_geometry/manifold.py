@@ -7,7 +7,7 @@ import torch
 from geoopt.utils import size2shape
 from torch import Tensor
 
-from .._modes import full_precision
+from .._common.modes import full_precision
 from .algebra import skew
 from .logarithm import log
 from .projection import nearest_rotation

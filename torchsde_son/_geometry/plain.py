@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._modes import largest
-from .._series import (
+from .._common.modes import largest
+from .._common.series import (
     CAYLEY_LIMIT,
     LIMIT,
     MOST_SQUARINGS,

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._modes import full_precision, is_differentiated
+from .._common.modes import full_precision, is_differentiated
 from .algebra import check_matrices, identity_like, skew
 from .implicit import attach_derivatives
 from .retractions import exp

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_norm
 
-from .._kernels.runtime import SKEW_TOLERANCE
-from .._modes import full_precision, largest
-from . import fused, plain
+from .._common.modes import full_precision, largest
+from .._jit.gate import SKEW_TOLERANCE
+from .._kernels import fused
+from . import plain
 from .algebra import check_matrices, identity_like, vee
 from .turning import turn
 

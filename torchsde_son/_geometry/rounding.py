@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._kernels import runtime
-from .._messages import describe_sample
-from .._modes import is_differentiated, largest
+from .._common.messages import describe_sample
+from .._common.modes import is_differentiated, largest
+from .._jit import gate as runtime
 from .algebra import identity_like
 
 

@@ -6,9 +6,9 @@ import geoopt
 import torch
 from torch import Tensor
 
-from .._kernels import runtime
+from .._jit import gate as runtime
+from .._kernels.fused import Kernels, backward_kernel, kernels, plain_gradients
 from .algebra import dimension, vee
-from .fused import Kernels, backward_kernel, kernels, plain_gradients
 
 # Not geoopt's default Stiefel manifold, whose `proju` is twice the orthogonal projection on SO(n).
 project = geoopt.EuclideanStiefel().proju

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import transformed
-from . import fused_turn, plain
+from .._common.modes import transformed
+from .._kernels import turn as fused_turn
+from .._kernels.turn import Slots
+from . import plain
 from .algebra import dimension
-from .fused_turn import Slots
 
 
 def turn(

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.modes import full_precision
 from .._geometry.rounding import shed_rounding
-from .._modes import full_precision
+from .._noise.sources import GivenNoise
+from .._problem.times import Block, Grid, Times
 from .._sde.space import State
 from .loop import POLISH_EVERY, NotFinite, run_checked
-from .noise import GivenNoise
-from .stepping import Stepper, TooLarge
-from .times import Block, Grid, Times
+from .steppers.eager import Stepper, TooLarge
 
 
 class Control(NamedTuple):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._graph import sources, stopping_at
+from .._common.graph import sources, stopping_at
 from .._sde.space import State, join
 from .loop import Loop
 from .replay import Attributes, RandomState, preserving_statistics

@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._common.messages import describe_sample
+from .._common.modes import full_precision, largest
 from .._geometry.rounding import shed_rounding
-from .._messages import describe_sample
-from .._modes import full_precision, largest
+from .._noise.sources import Draw, GivenNoise, SeededNoise
+from .._problem.times import Block, Grid
 from .._sde.space import State, join
-from .noise import Draw, GivenNoise, SeededNoise
-from .stepping import Stepper
-from .times import Block, Grid
+from .steppers.eager import Stepper
 
 _BLOCK_NUMBERS = 2**22  # in a block's noise or states, which bounds memory
 POLISH_EVERY = 32  # steps

@@ -10,26 +10,26 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._messages import check_choice
-from .._modes import largest, transformed
+from .._common.messages import check_choice
+from .._common.modes import largest, transformed
+from .._noise.sources import Extra, GivenNoise, SeededNoise
+from .._problem.initial import Initial
+from .._problem.options import Options
+from .._problem.times import Grid, Times
+from .._schemes.scheme import Advance, Retraction
 from .._sde.base import SOnSDE
+from .._sde.coordinate import NativeEquation
 from .._sde.equation import Equation
 from .._sde.flat import NAMES, FlatEquation, check_attributes
-from .._sde.native import NativeEquation
 from .._sde.space import State, join
 from .adaptive import Control, choose_grid
 from .adjoint import march_with_checkpoints
-from .compiled import CompiledStepper, give_up
-from .initial import Initial
 from .loop import Loop
-from .networks import NetworkStepper
-from .noise import Extra, GivenNoise, SeededNoise
-from .options import Options
 from .replay import preserving_statistics
-from .scanning import Scanner
-from .scheme import Advance, Retraction
-from .stepping import Stepper, Task
-from .times import Grid, Times
+from .steppers.blockwise import Scanner
+from .steppers.dynamo import CompiledStepper, give_up
+from .steppers.eager import Stepper, Task
+from .steppers.networks import NetworkStepper
 
 
 class Request(NamedTuple):

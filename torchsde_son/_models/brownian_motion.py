@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._sde.base import SOnSDE
-from .._sde.methods import still_uses
+from .._sde.roles import still_uses
 
 
 class BrownianMotion(SOnSDE):

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .._geometry.algebra import dimension
-from .._integrate.networks import Perceptrons
+from .._integrate.steppers.networks import Perceptrons
 from .._sde.base import SOnSDE, check_count
-from .._sde.methods import still_uses
+from .._sde.roles import still_uses
 
 
 class NeuralSDE(SOnSDE):

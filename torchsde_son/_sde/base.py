@@ -7,11 +7,11 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._common.messages import check_choice
+from .._common.modes import full_precision
 from .._geometry.algebra import dimension, hat
-from .._messages import check_choice
-from .._modes import full_precision
-from .methods import ROLES, absent
-from .native import NativeEquation, space_of
+from .coordinate import NativeEquation, space_of
+from .roles import ROLES, absent
 from .space import State
 
 _DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent")

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from .._graph import probe, sources
-from .._modes import transformed
+from .._common.graph import probe, sources
+from .._common.modes import transformed
 
 Linear = Callable[[Tensor], Tensor]
 

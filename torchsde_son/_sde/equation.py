@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._messages import warn
-from .._modes import autocast_dtype, largest
+from .._common.messages import warn
+from .._common.modes import autocast_dtype, largest
 from .derivatives import Independent, Linear, pullback, pushforward, settle
 from .increment import Increment
 from .space import Space, State

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.messages import check_choice
+from .._common.modes import transformed
 from .._geometry import tangent
-from .._messages import check_choice
-from .._modes import transformed
 from .equation import Equation, clearly_differ
 from .increment import Increment
 from .space import Space, State

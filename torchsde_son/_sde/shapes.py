@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._modes import transformed
+from .._common.modes import transformed
 
 Shape = tuple[int, ...]
 

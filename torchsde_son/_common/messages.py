@@ -1,0 +1,48 @@
+"""Help with the wording and the placing of errors and warnings."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .modes import largest
+
+_LIBRARIES = ("torchsde_son", "torchsde", "torch")
+
+
+def near_match(word: Any, choices: Collection[str]) -> str | None:
+    matches = difflib.get_close_matches(str(word).lower(), choices, n=1)
+    return matches[0] if matches else None
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse a value that is not among `choices`, and suggest the nearest."""
+    if not isinstance(value, str) or value not in choices:
+        match = near_match(value, choices)
+        raise ValueError(
+            f"Unknown {name} {value!r}.{f' Did you mean {match!r}?' if match else ''} "
+            f"Choose from {', '.join(map(repr, choices))}."
+        )
+
+
+def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
+    """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
+    if not batch_shape:
+        return ""
+    marked = bad.reshape(len(bad), -1).any(-1)
+    first = len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
+    index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
+    return f"{prefix}sample {index[0] if len(index) == 1 else index}"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the libraries the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -1,0 +1,134 @@
+"""The two entry points."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._common.messages import check_choice
+from .._common.torchsde_private import Wrapped, own_methods
+from .._entry.methods import METHODS, Solver
+
+
+def sdeint(
+    sde: Any,
+    y0: Any,
+    ts: Any,
+    bm: Any = None,
+    method: str | None = None,
+    dt: float | Tensor = 1e-3,
+    adaptive: bool = False,
+    rtol: float | Tensor = 1e-5,
+    atol: float | Tensor = 1e-4,
+    dt_min: float | Tensor = 1e-5,
+    options: Mapping[str, Any] | None = None,
+    names: Mapping[str, str] | None = None,
+    logqp: bool = False,
+    extra: bool = False,
+    extra_solver_state: Sequence[Tensor] | None = None,
+    *,
+    seed: int | None = None,
+    progress: bool = False,
+) -> Any:
+    """Solve an SDE on SO(n). The arguments are torchsde's, in torchsde's order.
+
+    Args:
+        sde: An `SOnSDE`, or a torchsde SDE on a flat `n*n` state.
+        y0: Rotations `(..., n, n)`, flat `(batch, n*n)`, or a pair `(R0, x0)` for an equation with
+            a Euclidean part. Rounded matrices are moved to the nearest rotation. The equation
+            always sees one batch axis: several are flattened, and a missing one is added.
+        ts: The output times, strictly increasing or decreasing. The solver lands on each exactly.
+        bm: A torchsde Brownian object of size `(batch, channels)`, which then decides the path.
+        method: "stasp" (the default for Itô equations), "slem", "cayley_em", "lie_heun" (the
+            default for Stratonovich equations), "lie_milstein" or "lie_weak2".
+        dt: The longest step, or the first one if `adaptive`.
+        adaptive: Whether to choose steps so that each errs by at most `atol + rtol` radians, as
+            a root mean square over the batch.
+        rtol: The relative tolerance of adaptive steps.
+        atol: Their absolute tolerance.
+        dt_min: Their least size.
+        options: "large_step": "split", "resample" or "raise". "retraction": "tasp", "exp" or
+            "cayley", for "lie_heun" and "lie_milstein". "compile": True. The limits "max_steps"
+            and "max_output_bytes".
+        names: Other names for the methods of `sde`, such as `{"drift": "prior_drift"}`.
+        logqp: Whether to also return the KL divergence from the prior over each interval of `ts`.
+        extra: Whether to also return the solver's own state, which is `()` for every method.
+        extra_solver_state: That state, to continue a solve.
+        seed: Decides the path if there is no `bm`. By default `torch.manual_seed` does.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The states, `(len(ts), *y0.shape)`, or a pair of them for a pair `y0`. Then, if asked for,
+        the KL divergences, `(len(ts) - 1, *batch)`, and the solver's state.
+    """
+    solver = _select(method, sde)(
+        Wrapped(sde, names, logqp), bm, dt, adaptive, rtol, atol, dt_min, options
+    )
+    result = solver._solve(y0, ts, extra_solver_state, seed=seed, progress=progress)
+    return _with_extra(result, logqp) if extra else result
+
+
+def sdeint_adjoint(
+    sde: Any,
+    y0: Any,
+    ts: Any,
+    bm: Any = None,
+    method: str | None = None,
+    adjoint_method: str | None = None,
+    dt: float | Tensor = 1e-3,
+    adaptive: bool = False,
+    adjoint_adaptive: bool = False,
+    rtol: float | Tensor = 1e-5,
+    adjoint_rtol: float | Tensor = 1e-5,
+    atol: float | Tensor = 1e-4,
+    adjoint_atol: float | Tensor = 1e-4,
+    dt_min: float | Tensor = 1e-5,
+    options: Mapping[str, Any] | None = None,
+    adjoint_options: Mapping[str, Any] | None = None,
+    adjoint_params: Iterable[Tensor] | None = None,
+    names: Mapping[str, str] | None = None,
+    logqp: bool = False,
+    extra: bool = False,
+    extra_solver_state: Sequence[Tensor] | None = None,
+    *,
+    seed: int | None = None,
+    progress: bool = False,
+) -> Any:
+    """As `sdeint`, with the same gradients, in memory that grows as the square root of the steps.
+
+    The backward pass takes the very same steps again, so `adjoint_method`, `adjoint_adaptive`,
+    `adjoint_rtol`, `adjoint_atol` and `adjoint_options` have nothing to choose. They are accepted
+    so that a call to torchsde carries over.
+
+    Args:
+        adjoint_params: Every tensor besides `y0` that the equation reads and that needs a gradient.
+            By default the parameters of `sde`. One that is left out raises an error.
+    """
+    if adjoint_params is None:
+        adjoint_params = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
+    elif isinstance(adjoint_params, Tensor):
+        adjoint_params = (adjoint_params,)
+    solver = _select(method, sde)(
+        Wrapped(sde, names, logqp), bm, dt, adaptive, rtol, atol, dt_min, options
+    )
+    result = solver._solve(
+        y0, ts, extra_solver_state, adjoint_params=[*adjoint_params], seed=seed, progress=progress
+    )
+    return _with_extra(result, logqp) if extra else result
+
+
+def _select(method: str | None, sde: Any) -> type[Solver]:
+    if method is None:
+        method = "lie_heun" if getattr(sde, "sde_type", None) == "stratonovich" else "stasp"
+    if isinstance(method, str) and method not in METHODS and method in own_methods():
+        raise ValueError(
+            f"method={method!r} is one of torchsde's, which leave the group; `torchsde.sdeint` "
+            f"runs it. The methods on SO(n) are {', '.join(map(repr, METHODS))}."
+        )
+    check_choice("method", method, METHODS)
+    return METHODS[method]
+
+
+def _with_extra(result: Any, logqp: bool) -> tuple[Any, ...]:
+    return (*result, ()) if logqp else (result, ())

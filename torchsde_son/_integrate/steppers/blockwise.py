@@ -1,0 +1,123 @@
+"""Takes a whole block at once, where the coefficients do not depend on the state."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._kernels.turn import Slots
+from ..._noise.sources import Draw
+from ..._problem.times import Block
+from ..._schemes.scheme import Step
+from ..._sde.coordinate import NativeEquation
+from ..._sde.increment import Increment
+from ..._sde.space import State
+from .eager import Stepper, Task
+
+
+class _OverTime(NativeEquation):
+    """An equation whose `t` is a vector, and whose coefficients lead with an axis of steps."""
+
+    def __init__(self, equation: NativeEquation) -> None:
+        vars(self).update(vars(equation))
+        self._one_time, self._can_map = equation, True
+        self._constants: dict[str, Tensor | None] = {}
+
+    def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
+        def at(time: Tensor) -> Tensor:
+            value = self._one_time.evaluate(role, time, y)
+            return y.R.new_zeros(()) if value is None else value
+
+        if role not in self.methods:
+            return None
+        if self.constant:
+            if role not in self._constants:
+                self._constants[role] = self._one_time.evaluate(role, t[0], y)
+            return self._constants[role]
+        values = self._mapped(at, t)
+        return None if values.ndim == 1 else values
+
+    def _mapped(self, at: Any, t: Tensor) -> Tensor:
+        if self._can_map:
+            try:
+                return torch.vmap(at, randomness="different")(t)
+            except RuntimeError as error:
+                at(t[0])  # an error of the user's own comes out here
+                self._can_map = False
+                self.warn_once(
+                    "With `state_dependent=False`, the coefficients are called once for each step, "
+                    "which is slow, because `torch.vmap` cannot map them over time. Use tensor "
+                    f"operations on `t` in place of `float(t)` or `if`. The cause: {error!s:.200}"
+                )
+        return torch.stack(torch.broadcast_tensors(*(at(time) for time in t)))
+
+
+class Scanner(Stepper):
+    """Runs the scheme once, on all the steps side by side, to list the increments of each step.
+
+    The scheme's "states" are then only lists of increments, and one kernel multiplies them out.
+    """
+
+    longest_block = 4096
+
+    def __init__(self, task: Task, equation: NativeEquation) -> None:
+        super().__init__(task)
+        self._equation = _OverTime(equation)
+
+    def run(self, block: Block, noise: Draw, y: State) -> tuple[State, State | None]:
+        steps, equation = len(block.h), self._equation
+        ts, h = self.tensor(block.times, self.task.time_dtype), block.h
+        length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None], y.R.dtype)
+        listed: Any = self.task.advance(
+            equation, _append, Step(ts[:-1], ts[1:], length, *noise), _Pending(y, ())
+        )
+        equation.audit()
+        increments, outputs = listed.increments, len(block.outputs)
+
+        ends = np.union1d(block.outputs, [steps - 1]) + 1
+        slots = Slots.keeping(ends * len(increments) - 1, steps * len(increments))
+        R, x = self.task.retraction.move(y, _interleave(increments, steps), slots)
+        path = State(R, x)
+        last, kept = path.map(lambda part: part[-1]), path.map(lambda part: part[:outputs])
+        if y.kl is not None:
+            each_step = sum(z.kl for z in increments).squeeze(-1).expand(steps, len(y.kl))
+            interval = torch.tensor(
+                block.outputs.searchsorted(np.arange(steps)), device=y.kl.device
+            )
+            kl = torch.cat([y.kl[None], y.kl.new_zeros(outputs, len(y.kl))])
+            kl = kl.index_add(0, interval, each_step)
+            last, kept = last._replace(kl=kl[-1]), kept._replace(kl=kl[:-1])
+        return last, kept if outputs else None
+
+
+class _Pending(State):
+    """The block's first state, with the increments that a scheme has asked to apply."""
+
+    increments: tuple[Increment, ...]
+
+    def __new__(cls, y: State, increments: tuple[Increment, ...]) -> "_Pending":
+        pending = super().__new__(cls, *y)
+        pending.increments = increments
+        return pending
+
+
+def _append(y: Any, z: Increment) -> State:
+    return _Pending(y, (*y.increments, z))
+
+
+def _interleave(increments: tuple[Increment, ...], steps: int) -> Increment:
+    """Several increments for each step, as one increment over that many times the steps."""
+    if len(increments) == 1:
+        return increments[0]
+
+    def weave(parts: list[Any]) -> Tensor:
+        each = (x.expand(steps, *x.shape[-2:]) for x in torch.broadcast_tensors(*parts))
+        return torch.stack(list(each), 1).flatten(0, 1)
+
+    first = increments[0]
+    if all(z.a is first.a and z.b is first.b and z.dW is not None for z in increments):
+        shared = (x for x in (first.a, first.b) if x is not None)
+        if all(x.ndim < 3 for x in shared) and isinstance(first.h, float):
+            return first._replace(dW=weave([z.dW for z in increments]))
+    return Increment(None, 1.0, None, weave([z.coordinates() for z in increments]))

@@ -1,0 +1,48 @@
+"""Normal variates that are a pure function of a key, a row and a position in the row.
+
+Nothing needs storing to draw a row again, and a seed gives the same numbers, to rounding, in
+both precisions and on every device.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._jit import gate as runtime
+from .._kernels.threefry import threefry
+
+_TILE = 64  # numbers that the kernel writes at a time
+
+
+def plain_normals(key: tuple[int, int], first_row: int, scales: Tensor, size: int) -> Tensor:
+    """`(len(scales), size)` normals, by Threefry and Box-Muller. This defines the kernel."""
+    pairs = torch.arange((size + 1) // 2, device=scales.device)
+    rows = torch.arange(first_row, first_row + len(scales), device=scales.device)[:, None]
+    first, second = threefry(key, pairs, rows, wrap=lambda x: x & 0xFFFFFFFF)
+    radius = (-2 * ((first.to(scales.dtype) + 0.5) * 2.0**-32).log()).sqrt() * scales[:, None]
+    angle = second.to(torch.int32).to(scales.dtype) * (2 * math.pi * 2.0**-32)
+    return torch.stack([radius * angle.cos(), radius * angle.sin()], -1).flatten(1)[:, :size]
+
+
+def normals(
+    key: tuple[int, int],
+    first_row: int,
+    scales: np.ndarray,
+    size: int,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Tensor:
+    """`(len(scales), size)` normals, with the standard deviation `scales[i]` in row `i`."""
+    kernel = (
+        runtime.load("normals.fill", dtype) if runtime.enabled and device.type == "cpu" else None
+    )
+    if kernel is None:
+        return plain_normals(key, first_row, torch.tensor(scales, dtype=dtype, device=device), size)
+    # NumPy owns the memory, since within a `torch.func` transform a new tensor has none.
+    scales, tiles = scales.astype(f"f{dtype.itemsize}"), -(-size // _TILE)
+    out = np.empty((len(scales), tiles * _TILE), scales.dtype)
+    arguments = len(scales), tiles, first_row, *key, scales.ctypes.data, out.ctypes.data
+    kernel(runtime.threads(out.size), arguments)
+    return torch.from_numpy(out)[:, :size]

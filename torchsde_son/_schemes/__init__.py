@@ -1,0 +1,1 @@
+"""The schemes, one family a file. They need nothing from the loop."""
