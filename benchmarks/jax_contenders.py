@@ -14,13 +14,13 @@ from workloads import Contender, Workload, loss
 import torchsde_son as son
 
 
-def _product(A: Array, B: Array) -> Array:
+def product(A: Array, B: Array) -> Array:
     """For tiny matrices XLA fuses a sum of outer products, and that beats its batched `dot`."""
     n = A.shape[-1]
     return sum(A[..., k, None] * B[..., None, k, :] for k in range(n)) if n <= 4 else A @ B
 
 
-def _turn(n: int) -> Callable[[Array, Array], Array]:
+def turner(n: int) -> Callable[[Array, Array], Array]:
     """The Cayley step, in closed form for n <= 3, where it is cheaper than Rodrigues' formula."""
     signed = son.hat(torch.arange(1, n * (n - 1) // 2 + 1)).numpy()
     index, sign = np.maximum(np.abs(signed) - 1, 0), np.sign(signed).astype(np.float32)
@@ -29,10 +29,10 @@ def _turn(n: int) -> Callable[[Array, Array], Array]:
     def turn(R: Array, z: Array) -> Array:
         Z = z[:, index] * sign
         if n > 3:
-            return _product(R, jnp.linalg.solve(eye - Z / 2, eye + Z / 2))
+            return product(R, jnp.linalg.solve(eye - Z / 2, eye + Z / 2))
         x = (z * z).sum(-1)[:, None, None]
         S = -x * eye + (z[:, :, None] * z[:, None, :] if n == 3 else 0)
-        return _product(R, eye + (Z + S / 2) / (1 + x / 4))
+        return product(R, eye + (Z + S / 2) / (1 + x / 4))
 
     return turn
 
@@ -74,7 +74,7 @@ def _contender(work: Workload, solve: Callable[[list[Array], Array, Array], Arra
 
 
 def scan(work: Workload) -> Contender:
-    turn = _turn(work.n)
+    turn = turner(work.n)
 
     def solve(parameters: list[Array], R0: Array, dWs: Array) -> Array:
         def step(R: Array, dW: Array) -> tuple[Array, None]:
@@ -88,7 +88,7 @@ def scan(work: Workload) -> Contender:
 
 def lie_euler(work: Workload) -> Contender:
     """diffrax, with increments drawn beforehand, which is faster than its Brownian tree."""
-    turn = _turn(work.n)
+    turn = turner(work.n)
 
     class Term(diffrax.AbstractTerm):
         dW: Array

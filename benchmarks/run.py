@@ -16,6 +16,7 @@ from pathlib import Path
 
 import accuracy
 import growth
+import own_equations
 import peers
 import torch
 import updates
@@ -24,6 +25,9 @@ import updates
 def sections(out: Path) -> dict[str, Callable[[int], None]]:
     return {
         **{letter: functools.partial(peers.headline, letter) for letter in peers.WORKLOADS},
+        "own": own_equations.report,
+        "overhead": own_equations.overhead,
+        "log": own_equations.logarithm,
         "E": updates.single,
         "simulation-sizes": functools.partial(peers.sizes, False),
         "training-sizes": functools.partial(peers.sizes, True),

@@ -66,12 +66,12 @@ def methods(rounds: int) -> None:
 
 def kernels(rounds: int) -> None:
     """Where the kernels stop paying. It switches them with a private flag."""
-    from torchsde_son._jit import gate as runtime
+    from torchsde_son._jit import gate
 
     def solve(run: Callable[[None], object], enabled: bool) -> None:
-        runtime.enabled = enabled
+        gate.enabled = enabled
         run(None)
-        runtime.enabled = True
+        gate.enabled = True
 
     def rows() -> Iterator[list[object]]:
         for n, batch in (

@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from torchsde_son._jit import gate as runtime
+from torchsde_son._jit import gate
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -18,4 +18,4 @@ def seeded():
 @pytest.fixture(params=["kernels", "plain"])
 def path(request, monkeypatch):
     """Runs a test through the kernels, and again through plain torch."""
-    monkeypatch.setattr(runtime, "enabled", request.param == "kernels")
+    monkeypatch.setattr(gate, "enabled", request.param == "kernels")

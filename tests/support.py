@@ -9,7 +9,7 @@ import torchsde
 from scipy.stats import special_ortho_group
 
 import torchsde_son as son
-from torchsde_son._jit import gate as runtime
+from torchsde_son._jit import gate
 
 F32, F64 = torch.float32, torch.float64
 EULER = ["stasp", "slem", "cayley_em"]
@@ -64,11 +64,11 @@ def slope(steps, errors):
 
 @contextlib.contextmanager
 def plain_torch():
-    before, runtime.enabled = runtime.enabled, False
+    before, gate.enabled = gate.enabled, False
     try:
         yield
     finally:
-        runtime.enabled = before
+        gate.enabled = before
 
 
 def with_gradients(result, inputs):

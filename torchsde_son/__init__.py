@@ -6,10 +6,11 @@ Importing this package adds its methods to `torchsde.sdeint` and `torchsde.sdein
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
+from . import _moved
 from ._distributions.igso3 import IGSO3
 from ._entry import plugin as _plugin
-from ._entry.methods import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
 from ._entry.sdeint import sdeint, sdeint_adjoint
+from ._entry.solvers import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
 from ._geometry.algebra import hat, vee
 from ._geometry.logarithm import log
 from ._geometry.manifold import SpecialOrthogonal
@@ -45,6 +46,7 @@ __all__ = [
 ]
 
 _plugin.install()
+_moved.install()
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -3,11 +3,16 @@ import subprocess
 import sys
 
 SOLVE = """
-import sys, torch, torchsde_son as son
+import contextlib, sys, torch, torchsde_son as son
 assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
+compiled = []
+with contextlib.suppress(ImportError):
+    from torchsde_son._jit import compiler
+    emit = compiler._emit
+    compiler._emit = lambda *args: compiled.append(args) or emit(*args)
 R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))
 assert abs(R[1, 0] - 0.84147098) < 1e-6
-print("torchsde_son._jit.language" in sys.modules)
+print(len(compiled))
 """
 
 
@@ -18,16 +23,16 @@ def run(cache, prelude=""):
 
 
 def test_kernels_compile_once_and_survive_a_damaged_cache(tmp_path):
-    assert run(tmp_path).stdout == "True\n"
-    assert run(tmp_path).stdout == "False\n"
+    assert run(tmp_path).stdout == "1\n"
+    assert run(tmp_path).stdout == "0\n"
     (file,) = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-100])
-    assert run(tmp_path).stdout == "True\n"
+    assert run(tmp_path).stdout == "1\n"
 
 
 def test_no_writable_folder_is_needed(tmp_path):
     (tmp_path / "file").touch()
-    assert run(tmp_path / "file" / "cache").stdout == "True\n"
+    assert run(tmp_path / "file" / "cache").stdout == "1\n"
 
 
 def test_without_llvm_it_warns_and_uses_plain_torch(tmp_path):

@@ -18,7 +18,7 @@ def test_kernel_equals_geoopts_projection_on_the_group(n, dtype):
         return type(z.grad_fn).__name__, with_gradients(z, [v, U])
 
     (node, fast), (_, plain) = through(tangent.coordinates), through(tangent.plain_coordinates)
-    assert node == "_TangentBackward"
+    assert node == "_AttachedBackward"
     all_close(fast, plain, 1e-12 if dtype == F64 else 2e-5)
     directions = rotations(11, n=n)[:, None] @ basis(n)
     close(fast[0], (directions * U.mT[:, None]).sum((-2, -1)) / 2, 1e-12 if dtype == F64 else 2e-5)

@@ -1,38 +1,52 @@
 """Each kernel against its plain twin, in value and gradient."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
-from support import F32, F64, all_close, plain_torch, rotations, with_gradients
+from support import F32, F64, all_close, rotations, with_gradients
 
-from torchsde_son._geometry.turning import turn
-from torchsde_son._kernels import turn as fused
+from torchsde_son._geometry.turning import plain_turn, turn
+from torchsde_son._jit.signature import Slots
+from torchsde_son._kernels import turn as kernel
 
 CASES = [(2, F64, False), (3, F32, False), (3, F64, True), (4, F64, False), (7, F32, True)]
 CASES += [(13, F64, True), (16, F32, False), (27, F32, False), (50, F64, False), (70, F64, True)]
+
+
+def compare(kind, n, dtype, world, steps, axes=(), vector_dim=0):
+    batch, leading = 11, [steps] if steps else []
+    size = math.prod(axes) * n * (n - 1) // 2 + vector_dim
+    sizes = torch.logspace(-3, 0, batch, dtype=dtype)[:, None] / n**0.5  # some of them split
+    R = rotations(batch, *axes, n=n, dtype=dtype)
+    x = torch.randn(batch, vector_dim, dtype=dtype) if vector_dim else None
+    a = torch.randn(size, batch, dtype=dtype).T * sizes
+    b, dW = torch.rand(size, dtype=dtype), torch.randn(*leading, batch, size, dtype=dtype) * sizes
+    inputs = [y.requires_grad_() for y in (R, x, a, b, dW) if y is not None]
+    slots = steps and Slots(np.array([0, 7, steps - 1]), steps)
+    arguments = R, x, a, -0.7, b, dW, kind, world, slots
+
+    *fast, fast_split = kernel.turn(None, *arguments)
+    with torch.no_grad():
+        assert torch.equal(kernel.turn(None, *arguments)[0], fast[0])
+    *plain, plain_split = plain_turn(*arguments)
+    assert fast_split == bool(plain_split) or kind != "split"
+    fast, plain = (with_gradients(y[: 1 + bool(vector_dim)], inputs) for y in (fast, plain))
+    all_close(fast, plain, 1e-12 if dtype == F64 else 2e-5)
 
 
 @pytest.mark.parametrize("kind", ["split", "exp", "cayley"])
 @pytest.mark.parametrize(("n", "dtype", "world"), CASES)
 @pytest.mark.parametrize("steps", [None, 19])
 def test_kernel_equals_plain(kind, n, dtype, world, steps):
-    batch, dim, leading = 11, n * (n - 1) // 2, [steps] if steps else []
-    sizes = torch.logspace(-3, 0, batch, dtype=dtype)[:, None] / n**0.5  # some of them split
-    R = rotations(batch, n=n, dtype=dtype)
-    a = torch.randn(dim, batch, dtype=dtype).T * sizes
-    b, dW = torch.rand(dim, dtype=dtype), torch.randn(*leading, batch, dim, dtype=dtype) * sizes
-    inputs = [x.requires_grad_() for x in (R, a, b, dW)]
-    slots = steps and fused.Slots.keeping(np.array([0, 7, steps - 1]), steps)
-    arguments = R, a, -0.7, b, dW, kind, world, slots
+    compare(kind, n, dtype, world, steps)
 
-    fast, fast_split = fused.turn(*arguments)
-    with torch.no_grad():
-        assert torch.equal(fused.turn(*arguments)[0], fast)
-    with plain_torch():
-        plain, plain_split = turn(*arguments)
-    assert fast_split == bool(plain_split)
-    fast, plain = with_gradients(fast, inputs), with_gradients(plain, inputs)
-    all_close(fast, plain, 1e-12 if dtype == F64 else 2e-5)
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+@pytest.mark.parametrize(("steps", "axes", "vector_dim"), [(19, (3,), 0), (0, (), 3), (0, (2,), 1)])
+def test_several_rotations_and_a_vector(n, steps, axes, vector_dim):
+    compare("split", n, F64, False, steps or None, axes, vector_dim)
 
 
 @pytest.mark.parametrize("n", [3, 16])
@@ -42,7 +56,7 @@ def test_threads_do_not_change_the_result(n):
     try:
         for threads in 1, 3:
             torch.set_num_threads(threads)
-            results.append(fused.turn(R, z, 1.0, None, None, "exp", False)[0])
+            results.append(turn(R, None, z, 1.0, None, None, "exp", False)[0])
     finally:
         torch.set_num_threads(before)
     assert torch.equal(*results)

@@ -70,7 +70,7 @@ def test_shapes_that_would_broadcast_wrongly_are_refused(batch, role, noise, fun
 
 
 def test_the_axis_of_rotations_is_not_mistaken_for_the_batch():
-    with pytest.raises(ValueError, match="trial batch"):
+    with pytest.raises(ValueError, match="samples along axis 0"):
         solve(equation(lambda t, R: R[:, 0, 0], rotations=4), 4, 4)
 
 
@@ -133,7 +133,7 @@ def test_a_module_may_be_assigned_as_a_coefficient(make):
     assert sde.diffusion.__func__ is type(sde).diffusion
 
 
-def test_the_trial_batch_leaves_running_statistics_alone():
+def test_telling_the_axes_apart_leaves_running_statistics_alone():
     norm = torch.nn.BatchNorm1d(3).double()
     sde = equation(lambda t, R: norm(R[:, 0]))
     sde.norm = norm

@@ -29,7 +29,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._entry.methods import METHODS as SOLVERS
+from torchsde_son._entry.solvers import METHODS as SOLVERS
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 

@@ -1,11 +1,15 @@
-"""Finds what an autograd graph depends on, and where a backward pass within another must end."""
+"""Finds what an autograd graph depends on, and runs one backward pass within another."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .modes import full_precision
+from .torch_private import gradient_hooks
 
 
 def probe(like: Tensor) -> Tensor:
@@ -61,7 +65,35 @@ def stopping_at(inputs: Iterable[Tensor]) -> Iterator[None]:
                 stack.enter_context(x.grad_fn.register_prehook(block(x.output_nr)))
             if x.retains_grad:
                 stack.callback(setattr, x, "grad", x.grad)
-            if hooks := x._backward_hooks:
+            if hooks := gradient_hooks(x):
                 stack.callback(hooks.update, dict(hooks))
                 hooks.clear()
         yield
+
+
+def gradients_through(
+    function: Callable[..., Any], inputs: Sequence[Any], grads: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """For use in a `backward`: the gradients of `inputs`, by running `function` on them again."""
+    again = torch.is_grad_enabled()
+    device = next(grad.device for grad in grads if grad is not None)
+    with torch.enable_grad(), full_precision(device):
+        # Aliases, because one input may depend on another and that route is not ours to count.
+        needed = [isinstance(x, Tensor) and x.requires_grad for x in inputs]
+        aliases = [x.view_as(x) if need else x for x, need in zip(inputs, needed, strict=True)]
+        results = function(*aliases)
+        results = [results] if isinstance(results, Tensor) else results
+        pairs = zip((y for y in results if isinstance(y, Tensor)), grads, strict=False)
+        live = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
+        if not live:
+            return [None] * len(inputs)
+        found = iter(
+            torch.autograd.grad(
+                [y for y, _ in live],
+                list(itertools.compress(aliases, needed)),
+                [grad for _, grad in live],
+                create_graph=again,
+                allow_unused=True,
+            )
+        )
+    return [next(found) if need else None for need in needed]

@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Collection
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .modes import largest
 
-_LIBRARIES = ("torchsde_son", "torchsde", "torch")
+_LIBRARIES = ("torchsde_son", "torchsde", "torch", "contextlib", "functools")
 
 
 def near_match(word: Any, choices: Collection[str]) -> str | None:
@@ -40,9 +41,13 @@ def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> s
     return f"{prefix}sample {index[0] if len(index) == 1 else index}"
 
 
+def is_library(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES
+
+
 def warn(message: str) -> None:
     """Warn at the user's line, however deep in the libraries the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+    while frame.f_back and is_library(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

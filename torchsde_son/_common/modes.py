@@ -1,17 +1,26 @@
-"""What the package must know about torch's global modes: transforms, compilation and autocast."""
+"""What the package must know about torch's global modes: transforms, tracers and autocast."""
 
 import contextlib
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .torch_private import building_graph, transformed, watched
+
+__all__ = ["transformed"]
 
 
-def transformed() -> bool:
-    """Whether `torch.func` or forward-mode differentiation is at work."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+def traced() -> bool:
+    """Whether a graph is being built, so that no branch may depend on a tensor's values."""
+    return torch.compiler.is_compiling() or building_graph()
+
+
+def unwatched() -> bool:
+    """Whether torch runs plainly. Only then may kernels launch, and tensors be kept for later."""
+    return not (torch.compiler.is_compiling() or watched())
 
 
 def is_differentiated(x: Tensor) -> bool:
@@ -61,3 +70,35 @@ def largest(x: Tensor) -> float:
     """
     x = x.detach()
     return float(_Largest.apply(x) if transformed() else _Largest.forward(x))
+
+
+class _Hurry(threading.local):
+    doubts: list[Tensor] | None = None
+
+
+_hurry = _Hurry()
+
+
+@contextlib.contextmanager
+def hurrying() -> Iterator[list[Tensor]]:
+    """Let `rarely` answer without waiting for the device.
+
+    Its conditions gather in the list. If one turns out to hold, the work must be done again.
+    """
+    before, _hurry.doubts = _hurry.doubts, []
+    try:
+        yield _hurry.doubts
+    finally:
+        _hurry.doubts = before
+
+
+def in_a_hurry() -> bool:
+    return _hurry.doubts is not None and not transformed()
+
+
+def rarely(condition: Tensor) -> bool:
+    """Whether any entry is set. In a hurry the answer is no, and is checked later."""
+    if _hurry.doubts is None or transformed():
+        return bool(largest(condition))
+    _hurry.doubts.append(condition.any())
+    return False

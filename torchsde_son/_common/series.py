@@ -1,4 +1,4 @@
-"""The polynomials behind the retractions, shared by the kernels and their plain twins.
+"""The polynomials and the limits of the retractions, shared by the kernels and their plain twins.
 
 For skew `Z` and `S = Z^2`,
 
@@ -20,6 +20,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 LIMIT = {"split": 0.6, "exp": 1.0}
 CAYLEY_LIMIT = 16.0  # of |Z|_F, up to which an inverse, even without pivots, gives a rotation
 MOST_SQUARINGS = 8  # between two corrections, since each doubles the rounding
+SKEW_TOLERANCE = 1e-2  # of |Z + Z^T|_F, relative to 1 + |Z|_F
 
 _TAYLOR_TERMS = 48  # 0.36^48 is far below float64's precision
 
@@ -91,3 +92,8 @@ def approximations(kind: str, eps: float, power: int) -> tuple[Approximation, ..
         even, *odd = (tuple(_economise(s, degree, radius)[0].tolist()) for s in series)
         table.append(Approximation(float(radius), even, odd[0] if odd else ()))
     return tuple(table)
+
+
+def defect_tolerance(n: int) -> float:
+    """The largest `|R^T R - I|_F` of a rounded rotation. Three decimals leave about `0.0004 n`."""
+    return min(0.01 * n, 0.5)

@@ -7,13 +7,13 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._common.modes import full_precision, largest
+from .._common.series import defect_tolerance
 from .._geometry.algebra import check_matrices, hat
 from .._geometry.quaternion import quaternion
 from .._geometry.retractions import exp
 from .._geometry.rounding import (
     check_rotations,
     defect,
-    defect_tolerance,
     determinant,
     orthogonalise,
 )

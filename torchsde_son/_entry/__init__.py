@@ -1,0 +1,1 @@
+"""`sdeint` and its kin, and the plugin that gives torchsde our methods."""

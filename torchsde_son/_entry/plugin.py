@@ -4,7 +4,7 @@ from typing import Any
 
 from .._common import torchsde_private as _torchsde
 from .._common.messages import check_choice, near_match
-from .._entry.methods import METHODS
+from .._entry.solvers import METHODS
 from .._problem.times import Times
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._common.messages import check_choice
-from .._common.torchsde_private import Wrapped, own_methods
-from .._entry.methods import METHODS, Solver
+from .._common.torchsde_private import own_methods
+from .solvers import METHODS, Solver, run
 
 
 def sdeint(
@@ -62,10 +62,24 @@ def sdeint(
         The states, `(len(ts), *y0.shape)`, or a pair of them for a pair `y0`. Then, if asked for,
         the KL divergences, `(len(ts) - 1, *batch)`, and the solver's state.
     """
-    solver = _select(method, sde)(
-        Wrapped(sde, names, logqp), bm, dt, adaptive, rtol, atol, dt_min, options
+    result = run(
+        select(method, sde),
+        sde,
+        y0,
+        ts,
+        bm=bm,
+        dt=dt,
+        adaptive=adaptive,
+        rtol=rtol,
+        atol=atol,
+        dt_min=dt_min,
+        options=options,
+        names=names,
+        logqp=logqp,
+        seed=seed,
+        progress=progress,
+        extra_solver_state=extra_solver_state,
     )
-    result = solver._solve(y0, ts, extra_solver_state, seed=seed, progress=progress)
     return _with_extra(result, logqp) if extra else result
 
 
@@ -109,16 +123,29 @@ def sdeint_adjoint(
         adjoint_params = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
     elif isinstance(adjoint_params, Tensor):
         adjoint_params = (adjoint_params,)
-    solver = _select(method, sde)(
-        Wrapped(sde, names, logqp), bm, dt, adaptive, rtol, atol, dt_min, options
-    )
-    result = solver._solve(
-        y0, ts, extra_solver_state, adjoint_params=[*adjoint_params], seed=seed, progress=progress
+    result = run(
+        select(method, sde),
+        sde,
+        y0,
+        ts,
+        bm=bm,
+        dt=dt,
+        adaptive=adaptive,
+        rtol=rtol,
+        atol=atol,
+        dt_min=dt_min,
+        options=options,
+        names=names,
+        logqp=logqp,
+        seed=seed,
+        progress=progress,
+        extra_solver_state=extra_solver_state,
+        adjoint_params=[*adjoint_params],
     )
     return _with_extra(result, logqp) if extra else result
 
 
-def _select(method: str | None, sde: Any) -> type[Solver]:
+def select(method: str | None, sde: Any) -> type[Solver]:
     if method is None:
         method = "lie_heun" if getattr(sde, "sde_type", None) == "stratonovich" else "stasp"
     if isinstance(method, str) and method not in METHODS and method in own_methods():

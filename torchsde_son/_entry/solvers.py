@@ -1,32 +1,40 @@
-"""What all solvers share: torchsde's solver interface, around one method that each defines."""
+"""The schemes behind torchsde's solver interface, and the table of their names."""
 
-import abc
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from .._common.messages import warn
 from .._common.modes import uncompiled
 from .._common.torchsde_private import BaseSDESolver, unwrap
-from .._integrate.adaptive import Control
-from .._integrate.solve import Request, solve
-from .._noise.sources import Extra, check_seed
-from .._problem.options import Options
-from .._problem.times import float_dtype, positive
-from .._schemes.scheme import Retract, Step
-from .._sde.equation import Equation
-from .._sde.space import State
+from .._integrate.solve import solve
+from .._problem.problem import Problem
+from .._schemes import euler, heun, milstein, weak2
+from .._schemes.scheme import Scheme
 
 
-class Solver(BaseSDESolver):
-    """A torchsde solver on SO(n). A subclass states its orders and defines `advance`."""
+def run(
+    scheme: type[Scheme],
+    *args: Any,
+    extra_solver_state: Sequence[Tensor] | None = None,
+    adjoint_params: Sequence[Tensor] | None = None,
+    **arguments: Any,
+) -> Any:
+    """Backs every entry point. With `adjoint_params`, gradients are found by the adjoint."""
+    if extra_solver_state is not None and len(extra_solver_state):
+        raise ValueError(
+            "`extra_solver_state` must be what `extra=True` returned for this method, which "
+            f"is (), but it has {len(extra_solver_state)} entries."
+        )
+    return uncompiled(_run)(scheme, args, arguments, adjoint_params)
 
-    strong_order: float
-    weak_order: float
-    retractions: tuple[str, ...]  # those that keep the orders, with the default first
-    extra_noise: Extra = None
-    is_euler = False  # whether `advance` is one retraction of the Itô increment
+
+def _run(scheme: type[Scheme], args: Any, arguments: Any, adjoint_params: Any) -> Any:
+    return solve(Problem(scheme, *args, **arguments), adjoint_params)
+
+
+class Solver(Scheme, BaseSDESolver):
+    """A scheme with the constructor and the methods of a torchsde solver."""
 
     noise_types = ("additive", "diagonal", "general", "scalar")
     levy_area_approximations: tuple[str, ...] = ("davie", "foster", "none", "space-time")
@@ -48,71 +56,52 @@ class Solver(BaseSDESolver):
         self.bm, self.dt, self.adaptive = bm, dt, adaptive
         self.rtol, self.atol, self.dt_min, self.options = rtol, atol, dt_min, options
 
-    @staticmethod
-    @abc.abstractmethod
-    def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
-        """The scheme: the state after one step from `y`."""
-
     def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Sequence[Tensor]) -> tuple[Any, tuple[()]]:
         """One step from `t0` to `t1`, as torchsde's solvers offer it."""
-        request = self._request(None, False)
-        whole = request._replace(dt=abs(float(t1) - float(t0)), control=None, logqp=False)
-        return solve(whole, y0, [t0, t1], None)[-1], ()
+        whole = {"dt": abs(float(t1) - float(t0)), "adaptive": False, "logqp": False}
+        return self._solve(y0, [t0, t1], (), **whole)[-1], ()
 
     def integrate(self, y0: Any, ts: Any, extra0: Sequence[Tensor]) -> tuple[Any, tuple[()]]:
         """The states at `ts`, as torchsde asks for them. No scheme has state besides `y`."""
         return self._solve(y0, ts, extra0), ()
 
-    def _solve(
-        self,
-        y0: Any,
-        ts: Any,
-        extra0: Sequence[Tensor] | None,
-        *,
-        adjoint_params: Sequence[Tensor] | None = None,
-        seed: int | None = None,
-        progress: bool = False,
-    ) -> Any:
-        """Backs every entry point. With `adjoint_params`, gradients are found by the adjoint."""
-        if extra0 is not None and len(extra0):
-            raise ValueError(
-                "`extra_solver_state` must be what `extra=True` returned for this method, which "
-                f"is (), but it has {len(extra0)} entries."
-            )
-        request = self._request(seed, progress)
-        if self.adaptive and self.is_euler:
-            warn(
-                f"With adaptive steps, {type(self).__name__} is not guaranteed to converge to the "
-                "correct solution, like any Euler-Maruyama method. Use method='lie_heun'."
-            )
-        return uncompiled(solve)(request, y0, ts, adjoint_params)
+    def _solve(self, y0: Any, ts: Any, extra0: Sequence[Tensor] | None, **changes: Any) -> Any:
+        own = ("bm", "dt", "adaptive", "rtol", "atol", "dt_min", "options")
+        arguments = {name: getattr(self, name) for name in own}
+        arguments |= {"names": self._names, "logqp": self._logqp, "extra_solver_state": extra0}
+        return run(type(self), self.sde, y0, ts, **arguments | changes)
 
-    def _request(self, seed: int | None, progress: bool) -> Request:
-        check_seed(seed)
-        dt, control = positive("dt", self.dt), None
-        options = Options.read(self.options, type(self).__name__, self.retractions)
-        if self.adaptive:
-            rtol, atol = positive("rtol", self.rtol, True), positive("atol", self.atol, True)
-            positive("rtol + atol", rtol + atol)
-            if options.retraction == "tasp" and options.large_step == "resample":
-                raise ValueError(
-                    "large_step='resample' leaves the Brownian path that `adaptive=True` must "
-                    "keep. Use 'split'."
-                )
-            dt_min = positive("dt_min", self.dt_min, True)
-            control = Control(dt, rtol, atol, dt_min, options.max_steps)
-        return Request(
-            sde=self.sde,
-            names=self._names,
-            logqp=self._logqp,
-            advance=self.advance,
-            extra_noise=self.extra_noise,
-            is_euler=self.is_euler,
-            bm=self.bm,
-            seed=seed,
-            dt=dt,
-            dt_dtype=float_dtype(self.dt),
-            control=control,
-            options=options,
-            progress=progress,
-        )
+
+class STaSP(euler.STaSP, Solver):
+    __doc__ = euler.STaSP.__doc__
+
+
+class SLEM(euler.SLEM, Solver):
+    __doc__ = euler.SLEM.__doc__
+
+
+class CayleyEM(euler.CayleyEM, Solver):
+    __doc__ = euler.CayleyEM.__doc__
+
+
+class LieHeun(heun.LieHeun, Solver):
+    __doc__ = heun.LieHeun.__doc__
+
+
+class LieMilstein(milstein.LieMilstein, Solver):
+    __doc__ = milstein.LieMilstein.__doc__
+    levy_area_approximations = ("davie", "foster")
+
+
+class LieWeak2(weak2.LieWeak2, Solver):
+    __doc__ = weak2.LieWeak2.__doc__
+
+
+METHODS: dict[str, type[Solver]] = {
+    "stasp": STaSP,
+    "slem": SLEM,
+    "cayley_em": CayleyEM,
+    "lie_heun": LieHeun,
+    "lie_milstein": LieMilstein,
+    "lie_weak2": LieWeak2,
+}

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._common.modes import transformed
+from .._common.modes import unwatched
+from .._common.recording import recorder
 
 _known_positions: dict[tuple[int, torch.device], tuple[Tensor, Tensor]] = {}
 
@@ -33,14 +34,14 @@ def basis(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
 def _positions(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """Where each basis matrix, flattened, has its +1 and its -1.
 
-    Finding them costs more than using them, so they are kept, except while code is traced.
+    Finding them costs more than using them, so they are kept, except under a mode or a tracer.
     """
 
     def find() -> tuple[Tensor, Tensor]:
         rows, columns = basis(n, like.device)
         return rows * n + columns, columns * n + rows
 
-    if torch.compiler.is_compiling() or transformed() or type(like) is not Tensor:
+    if not unwatched() or type(like) is not Tensor:
         return find()
     if (key := (n, like.device)) not in _known_positions:
         with torch.inference_mode(False):  # autograd could not save them otherwise
@@ -82,6 +83,8 @@ def hat(v: Tensor) -> Tensor:
             "`v` must have n(n-1)/2 = 1, 3, 6, 10, ... coordinates on its last axis, "
             f"but has shape {tuple(v.shape)}."
         )
+    if recording := recorder():
+        return recording.whole(hat, v)
     plus, minus = _positions(n, v)
     Z = v.new_zeros(*v.shape[:-1], n * n).index_copy(-1, plus, v).index_copy(-1, minus, 0 - v)
     return Z.unflatten(-1, (n, n))
@@ -93,6 +96,8 @@ def vee(Z: Tensor) -> Tensor:
     Of any other matrix it gives the coordinates of the skew part.
     """
     check_square("Z", Z)
+    if recording := recorder():
+        return recording.whole(vee, Z)
     (plus, minus), entries = _positions(Z.shape[-1], Z), Z.flatten(-2)
     return (entries.index_select(-1, plus) - entries.index_select(-1, minus)) / 2
 

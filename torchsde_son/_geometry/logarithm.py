@@ -7,17 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.modes import full_precision, is_differentiated, transformed, uncompiled
+from .._common.modes import full_precision, is_differentiated, rarely, traced, transformed
+from .._common.recording import recorder
+from .._kernels import maps
+from . import opaque
 from .algebra import check_matrices, hat, identity_like, skew
 from .implicit import attach_derivatives
 from .quaternion import angle_over_sine, quaternion
 from .retractions import exp
 from .rounding import check_rotations, orthogonalise
-
-_BASIS = {
-    n: hat(torch.eye(dim, dtype=torch.float64, device="cpu")).flatten(1)
-    for n, dim in [(2, 1), (3, 3)]
-}
 
 
 def log(R: Tensor) -> Tensor:
@@ -31,33 +29,43 @@ def log(R: Tensor) -> Tensor:
 
     Raises:
         ValueError: If `R` holds a reflection, or a matrix that is clearly not a rotation.
-            Compiled code skips that check.
+            A traced graph skips that check.
     """
     check_matrices("R", R)
-    n = R.shape[-1]
+    if recording := recorder():
+        return recording.whole(log, R)
+    if (small := R.shape[-1] <= 3) and (Z := maps.launch("log", [R], _closed_form)) is not None:
+        return Z
+    if traced() and not small:
+        return opaque.call("log", R)
     with full_precision(R.device):
-        if not torch.compiler.is_compiling():  # a check on values would break the graph
-            check_rotations("R", R)
-        if n <= 3:
-            return (_coordinates(R) @ _BASIS[n].to(R)).unflatten(-1, (n, n))
-        return uncompiled(_log_any_size)(R)
+        defects = check_rotations("R", R)
+        return _closed_form(R) if small else _log_any_size(R, defects)
 
 
-def _coordinates(R: Tensor) -> Tensor:
-    """The closed forms of `vee(log(R))` for n = 2 and 3."""
+opaque.define("log", log)
+
+
+def _closed_form(R: Tensor) -> Tensor:
     if R.shape[-1] == 2:
-        return torch.atan2(R[..., 1, 0] - R[..., 0, 1], R[..., 0, 0] + R[..., 1, 1])[..., None]
-    w, v = quaternion(R)
-    return (angle_over_sine(w, v) * v).movedim(0, -1)
+        z = torch.atan2(R[..., 1, 0] - R[..., 0, 1], R[..., 0, 0] + R[..., 1, 1])[..., None]
+    else:
+        w, v = quaternion(R)
+        z = (angle_over_sine(w, v) * v).movedim(0, -1)
+    return hat(z) + 0 * z.detach()[..., :1, None]  # a NaN reaches the diagonal too
 
 
-def _log_any_size(R: Tensor) -> Tensor:
-    has_nan = R.isnan().flatten(-2).any(-1)[..., None, None]
-    R = torch.where(has_nan, identity_like(R), R)  # `eigh` would fail for the whole batch.
-    Z = _SpectralLog.apply(R.detach()) if transformed() else _spectral_log(R.detach())
+def _log_any_size(R: Tensor, defects: Tensor) -> Tensor:
+    if rarely(has_nan := defects.isnan()):  # `eigh` would fail for the whole batch
+        clean = torch.where(has_nan[..., None, None], identity_like(R), R)
+        return _log_any_size(clean, defects.nan_to_num(0)).masked_fill(
+            has_nan[..., None, None], math.nan
+        )
+    nearest = orthogonalise(R.detach(), defects)
+    Z = _SpectralLog.apply(nearest) if transformed() else _spectral_log(nearest)
     if is_differentiated(R):
         Z = attach_derivatives(Z, lambda Z: skew(exp(Z).mT @ R), _inverse_exp_derivative(Z))
-    return Z.masked_fill(has_nan, math.nan)
+    return Z
 
 
 def _spectral_log(rotations: Tensor) -> Tensor:
@@ -68,18 +76,37 @@ def _spectral_log(rotations: Tensor) -> Tensor:
     take `Z = pi J - (pi - angle) J` instead, whose second term has none.
     """
     n = rotations.shape[-1]
-    R = orthogonalise(rotations.reshape(-1, n, n))
+    R = rotations.reshape(-1, n, n)
     A = skew(R)
     cosines, V = torch.linalg.eigh(R - A)
-    counts = _count_near_half_turn(cosines)
-    signs = torch.where(torch.arange(n, device=R.device) < counts[:, None], -1, 1)
-    factors = signs / torch.sinc((signs * cosines).clamp(max=1).acos() / math.pi)
-    Z = V * factors[:, None, :] @ (V.mT @ A)
-    for count in set(counts.tolist()) - {0}:
-        samples = (counts == count).nonzero()[:, 0]
-        W = V[samples, :, :count]
-        Z.index_add_(0, samples, W @ _quarter_turns(W.mT @ A[samples] @ W) @ W.mT, alpha=math.pi)
-    return skew(Z).reshape(rotations.shape)
+    Z = torch.bmm(V.mT, torch.bmm(A, V))
+    near = torch.arange(n, device=R.device) < _count_near_half_turn(cosines)
+    factors = torch.where(near, -cosines, cosines).clamp_(max=1).acos_().div_(math.pi).sinc_()
+    J = _quarter_turns(Z - Z.mT, near)
+    Z = J.mul_(math.pi).addcdiv_(Z, torch.where(near, -factors, factors).unsqueeze(-1))
+    return skew(torch.bmm(V, torch.bmm(Z, V.mT))).view(rotations.shape)
+
+
+def _quarter_turns(B: Tensor, near: Tensor) -> Tensor:
+    """The skew `J` that turns each `near` plane of skew matrices `B` its way, and no other.
+
+    `B` is block diagonal but for rounding. Dividing each entry by the mean of the lengths of its
+    row and its column leaves a symmetric error, which one Newton-Schulz step removes. That fails
+    only within about `eps^(1/4)` of two half turns, or `eps^(1/2)` of one.
+    """
+    B = B * (near.unsqueeze(-1) & near.unsqueeze(-2))
+    halves = torch.linalg.vector_norm(B, dim=-1, keepdim=True).mul_(0.5).clamp_(min=1e-30)
+    J = B / (halves + halves.mT)
+    error = torch.bmm(J, J)
+    error.diagonal(dim1=-2, dim2=-1).add_(near)
+    J = torch.baddbmm(J, J, error, alpha=0.5)
+    failed = torch.linalg.vector_norm(error, dim=(-2, -1)) > torch.finfo(B.dtype).eps ** 0.5
+    if rarely(failed):
+        counts = near.sum(-1) * failed
+        for count in set(counts.tolist()) - {0}:
+            samples = counts == count
+            J[samples, :count, :count] = _by_eigenvectors(B[samples, :count, :count])
+    return J
 
 
 def _count_near_half_turn(cosines: Tensor) -> Tensor:
@@ -91,11 +118,11 @@ def _count_near_half_turn(cosines: Tensor) -> Tensor:
     low, high = -0.9, -0.3
     padded = torch.nn.functional.pad(cosines, (1, 1), value=high)
     padded[:, 0] = low
-    return padded.clamp(low, high).diff().argmax(-1)
+    return padded.clamp(low, high).diff().argmax(-1, keepdim=True)
 
 
-def _quarter_turns(A: Tensor) -> Tensor:
-    """The skew, orthogonal `J` that turns each plane of a skew `(batch, 2k, 2k)` matrix its way."""
+def _by_eigenvectors(A: Tensor) -> Tensor:
+    """`_quarter_turns` of all the planes of skew `(batch, 2k, 2k)` matrices, however slow."""
     k = A.shape[-1] // 2
     # The real and imaginary parts of an eigenvector span a plane. Fast planes come first.
     eigenvectors = torch.linalg.eigh(A * -1j).eigenvectors[..., :k]

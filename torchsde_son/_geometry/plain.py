@@ -7,11 +7,12 @@ a bound on `|Z|_2` within its limit. Retractions are handled as `D = retraction(
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.modes import largest
+from .._common.modes import in_a_hurry, largest, rarely, traced
 from .._common.series import (
     CAYLEY_LIMIT,
     LIMIT,
@@ -20,8 +21,10 @@ from .._common.series import (
     highest_power,
     trigonometric,
 )
-from .algebra import hat, identity_like, skew
+from .algebra import hat, identity_like, matrix_size, skew
 from .rounding import shed_rounding
+
+_BLIND_SQUARINGS = 4  # made without a look at the norms, which covers steps of up to 9.6 radians
 
 
 class OutsideDomain(ValueError):
@@ -34,6 +37,9 @@ class OutsideDomain(ValueError):
             "`exp` and `cayley` take any skew matrix."
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).__new__, (type(self), *self.args)  # without the tensor
+
 
 def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     """`retraction(Z) - I` for skew `(..., n, n)`, and which matrices were split, `(..., 1, 1)`."""
@@ -44,7 +50,7 @@ def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     if kind == "cayley":
         return _cayley_offset(Z), torch.zeros_like(Z[..., :1, :1], dtype=torch.bool)
     D, split = _polynomial("split", Z)
-    if largest(split):
+    if rarely(split):
         D = torch.where(split, _exact_tasp_offset(Z), D)
     return D, torch.zeros_like(split)
 
@@ -77,6 +83,13 @@ def scan(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     return shed_rounding(path), split.any()
 
 
+def surely_split(z: Tensor) -> Tensor:
+    """Whether any increment is so large that it must be split, by a lower bound on `|Z|_2`."""
+    return (
+        z.detach().square().sum(-1) > LIMIT["split"] ** 2 * (matrix_size(z.shape[-1]) // 2)
+    ).any()
+
+
 def _prefix_products(E: Tensor) -> Tensor:
     """`E[0], E[0] E[1], ...` in logarithmic depth and linear work."""
     if len(E) == 1:
@@ -87,7 +100,7 @@ def _prefix_products(E: Tensor) -> Tensor:
 
 
 def _check_domain(norms: Tensor) -> None:
-    if largest(norms >= 1):
+    if not traced() and rarely(norms >= 1):
         raise OutsideDomain(norms.detach())
 
 
@@ -130,15 +143,19 @@ def _powers(Z: Tensor) -> tuple[list[Tensor], Tensor]:
 
 
 def _polynomial(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
-    """Matrix products only. In range, the host reads one number: the largest bound."""
+    """Matrix products only. In range, the host reads one number, and in a hurry none."""
     powers, bound = _powers(Z)
-    reach, halvings, most = largest(bound), torch.zeros_like(bound), 0
+    if hurried := in_a_hurry():
+        rarely(~(bound <= LIMIT[kind] * 2**_BLIND_SQUARINGS))
+    reach, halvings, most = math.inf if hurried else largest(bound), torch.zeros_like(bound), 0
     if not reach <= LIMIT[kind]:
-        scale = Z.detach().abs().amax((-2, -1), keepdim=True).clamp(min=1)  # against overflow
-        bound = _powers(Z.detach() / scale)[1] * scale
+        if not hurried:
+            scale = Z.detach().abs().amax((-2, -1), keepdim=True).clamp(min=1)  # against overflow
+            bound = _powers(Z.detach() / scale)[1] * scale
         halvings = (bound / LIMIT[kind]).log2().ceil().nan_to_num(0, 0, 0).clamp(min=0)
         Z = Z / halvings.exp2()
-        powers, reach, most = _powers(Z)[0], LIMIT[kind], int(largest(halvings))
+        powers, reach = _powers(Z)[0], LIMIT[kind]
+        most = _BLIND_SQUARINGS if hurried else int(largest(halvings))
 
     table = approximations(kind, torch.finfo(Z.dtype).eps, len(powers))
     _, even, odd = next(row for row in table if reach <= row.radius)
@@ -172,7 +189,7 @@ def _cayley_offset(Z: Tensor) -> Tensor:
     """
     identity, norms = identity_like(Z), torch.linalg.matrix_norm(Z.detach(), keepdim=True)
     D = torch.linalg.inv_ex(identity - Z / 2).inverse @ Z
-    if not largest(large := norms > CAYLEY_LIMIT):
+    if not rarely(large := norms > CAYLEY_LIMIT):
         return D
     U, _, Vh = torch.linalg.svd(identity + Z.detach().nan_to_num(0, 0, 0) / 2)
     value = shed_rounding(torch.linalg.matrix_power(U @ Vh, 2)) - identity

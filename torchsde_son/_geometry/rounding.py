@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._common.messages import describe_sample
-from .._common.modes import is_differentiated, largest
-from .._jit import gate as runtime
+from .._common.modes import in_a_hurry, is_differentiated, largest, rarely, traced
+from .._common.series import defect_tolerance
+from .._kernels import maps
 from .algebra import identity_like
 
 
@@ -26,16 +27,14 @@ def determinant(R: Tensor) -> Tensor:
     return torch.linalg.det(R)
 
 
-def defect_tolerance(n: int) -> float:
-    """The largest defect of a rounded rotation. Three decimals leave about `0.0004 n`."""
-    return min(0.01 * n, 0.5)
-
-
 def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
-    """Refuse reflections, and matrices that no rounding explains. Return the defects."""
+    """Refuse reflections, and matrices that no rounding explains. Return the defects.
+
+    A traced graph cannot raise, so it leaves the check out.
+    """
     R, tolerance = R.detach(), defect_tolerance(R.shape[-1])
     defects, determinants = defect(R), determinant(R)
-    if largest(torch.maximum(defects - tolerance, -determinants)) <= 0:
+    if traced() or not rarely(~((defects <= tolerance) & (determinants >= 0))):
         return defects
     has_nan = R.isnan().flatten(-2).any(-1)
     worst = largest(defects.nan_to_num(0, math.inf))
@@ -64,10 +63,9 @@ def polish(R: Tensor) -> Tensor:
 
 def shed_rounding(R: Tensor) -> Tensor:
     """`polish` for a result of exact rotations. There it is the identity, so it needs no graph."""
-    value, n = R.detach(), R.shape[-1]
-    small = n <= 3 and not torch.compiler.is_compiling() and runtime.usable(value)
-    kernel = runtime.load("small.shed_rounding", R.dtype, n) if small else None
-    polished = polish(value) if kernel is None else runtime.each_matrix(kernel, 8, value)[0]
+    value = R.detach()
+    polished = maps.launch("shed_rounding", [value], polish) if R.shape[-1] <= 3 else None
+    polished = polish(value) if polished is None else polished
     return R + (polished - value) if is_differentiated(R) else polished
 
 
@@ -79,7 +77,13 @@ def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
     """
     eps = torch.finfo(R.dtype).eps
     defects = defect(R.detach()) if defects is None else defects
-    worst, rounding = largest(defects.nan_to_num(0)), 2 * R.shape[-1] * eps
+    rounding = 2 * R.shape[-1] * eps
+    if traced():
+        worst = defect_tolerance(R.shape[-1])
+    elif in_a_hurry() and not rarely(defects > eps**0.5):
+        worst = eps**0.5
+    else:
+        worst = largest(defects.nan_to_num(0))
     if worst <= rounding and not is_differentiated(R):
         return R
     # Each iteration squares the defect. Derivatives converge one or two iterations after values.

@@ -3,20 +3,25 @@
 An increment is given as `a h + b dW`, so that a kernel can form it on the way.
 """
 
-from typing import Any
+import functools
+import itertools
 
 import torch
 from torch import Tensor
 
-from .._common.modes import transformed
-from .._kernels import turn as fused_turn
-from .._kernels.turn import Slots
-from . import plain
+from .._common.modes import largest, traced, transformed
+from .._common.recording import recorder
+from .._jit.signature import Slots
+from .._kernels import turn as kernel
+from . import opaque, plain
 from .algebra import dimension
+
+Turned = tuple[Tensor, Tensor | None, bool | Tensor]
 
 
 def turn(
     R: Tensor,
+    x: Tensor | None,
     a: Tensor | None,
     h: float | Tensor,
     b: Tensor | None,
@@ -24,72 +29,79 @@ def turn(
     kind: str,
     world: bool,
     slots: Slots | None = None,
-) -> tuple[Tensor, bool | Tensor]:
-    """`R retraction(hat(a h + b dW))`, or the product the other way round in the `world` frame.
+) -> Turned:
+    """`R retraction(hat(z))` for `z = a h + b dW`, or the product reversed in the `world` frame.
 
-    `R` is `(batch, n, n)` and the coordinates broadcast to `(batch, dim)`. With `slots` they have
-    a leading axis of steps, taken in order, and the states that the slots keep are returned.
+    `R` is `(batch, n, n)` or `(batch, k, n, n)`, and `z` broadcasts to `(batch, size)`. Its last
+    entries are added to the vector `x`, if there is one. With `slots`, `z` has a leading axis of
+    steps, taken in order, and the states that the slots keep are returned.
 
-    The second result says whether any increment was halved. The plain path leaves it on the device.
+    The third result says whether any increment was split. The plain path leaves it on the device.
     """
-    compiling = torch.compiler.is_compiling()
-    if not isinstance(h, float):
+    if recording := recorder():
+        z = plain.coordinates(a, h, b, dW).expand(len(R), _size(R, x))
+        turned, halved = recording.whole(
+            turn_by, R, z if x is None else z[:, : _size(R)], kind, world
+        )
+        return turned, None if x is None else x + z[:, _size(R) :], halved
+    if type(h) is not float:
         a, h = None if a is None else a * h, 1.0
-    if not compiling and (result := fused_turn.turn(R, a, h, b, dW, kind, world, slots)):
-        return result
-    z, shape = plain.coordinates(a, h, b, dW), (len(R), dimension(R.shape[-1]))
+    if slots is not None and x is not None:
+        z = plain.coordinates(a, h, b, dW).expand(slots.steps, len(R), _size(R, x))
+        path, _, halved = turn(R, None, None, 1.0, None, z[..., : _size(R)], kind, world, slots)
+        return path, x + slots.pick(z[..., _size(R) :].cumsum(0)), halved
+    arguments = R, x, a, h, b, dW, kind, world, slots
+    return kernel.turn(plain_turn, *arguments) or plain_turn(*arguments)
+
+
+def turn_by(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, bool]:
+    turned, _, halved = turn(R, None, None, 1.0, None, z, kind, world)
+    return turned, kind == "split" and bool(
+        largest(halved) if isinstance(halved, Tensor) else halved
+    )
+
+
+def plain_turn(
+    R: Tensor,
+    x: Tensor | None,
+    a: Tensor | None,
+    h: float,
+    b: Tensor | None,
+    dW: Tensor | None,
+    kind: str,
+    world: bool,
+    slots: Slots | None,
+) -> Turned:
+    steps, n = () if slots is None else (slots.steps,), R.shape[-1]
+    z = plain.coordinates(a, h, b, dW).expand(*steps, len(R), _size(R, x))
+    if x is not None:
+        z, x = z[:, : _size(R)], x + z[:, _size(R) :]
+    each = z.unflatten(-1, (*R.shape[1:-2], dimension(n)))
     if slots is not None:
-        path, halved = plain.scan(R, z.expand(len(slots.of_step), *shape), kind, world)
-        return path[slots.kept], halved
-    if compiling and (R.shape[-1] > 3 or kind == "tasp" or (R.is_cpu and not transformed())):
-        return _OpaqueTurn.apply(R, z.expand(shape), kind, world)
-    return plain.turn(R, z.expand(shape), kind, world)
+        path, halved = plain.scan(R, each, kind, world)
+        return slots.pick(path), None, halved
+    # On a CPU the kernel also beats the code that `torch.compile` generates.
+    faster = torch.compiler.is_compiling() and R.is_cpu and not transformed()
+    if faster or (traced() and (n > 3 or kind == "tasp")):
+        halved = kind == "split" and plain.surely_split(each)
+        return opaque.call(f"turn {kind} {world}", R, z), x, halved
+    turned, halved = plain.turn(R, each, kind, world)
+    return turned, x, halved
 
 
-# To `torch.compile`, a turn is one operation that runs the eager code. Beyond n = 3 the number of
-# products depends on the data, which a graph cannot express. On a CPU the kernel also beats
-# generated code. `torch.library.custom_op` would cost more for each call than the kernel does.
-
-_LIBRARY = torch.library.Library("torchsde_son", "FRAGMENT")
-_LIBRARY.define("turn(Tensor R, Tensor z, str kind, bool world) -> (Tensor, Tensor)")
-_LIBRARY.define(
-    "turn_backward(Tensor R, Tensor z, str kind, bool world, Tensor grad) -> (Tensor, Tensor)"
-)
+def _size(R: Tensor, x: Tensor | None = None) -> int:
+    """The number of coordinates."""
+    count = R.shape[1] if R.ndim == 4 else 1
+    return count * dimension(R.shape[-1]) + (0 if x is None else x.shape[-1])
 
 
-@torch.library.impl(_LIBRARY, "turn", "CompositeExplicitAutograd")
-def _(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
-    turned, halved = turn(R, z, 1.0, None, None, kind, world)
-    return turned.contiguous(), torch.as_tensor(halved, device=R.device)
+def _define(kind: str, world: bool) -> None:
+    opaque.define(
+        f"turn {kind} {world}",
+        lambda R, z: turn(R, None, None, 1.0, None, z, kind, world)[0],
+        functools.partial(kernel.gradients, kind, world),
+    )
 
 
-@torch.library.register_fake("torchsde_son::turn", lib=_LIBRARY)
-def _(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
-    return R.new_empty(R.shape), R.new_empty((), dtype=torch.bool)
-
-
-@torch.library.impl(_LIBRARY, "turn_backward", "CompositeExplicitAutograd")
-def _(R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor) -> tuple[Tensor, Tensor]:
-    if grads := fused_turn.gradients(R, z, kind, world, grad):
-        return grads
-    pull_back = torch.func.vjp(lambda R, z: plain.turn(R, z, kind, world)[0], R, z)[1]
-    grad_R, grad_z = pull_back(grad)
-    return grad_R.contiguous(), grad_z.contiguous()
-
-
-@torch.library.register_fake("torchsde_son::turn_backward", lib=_LIBRARY)
-def _(R: Tensor, z: Tensor, kind: str, world: bool, grad: Tensor) -> tuple[Tensor, Tensor]:
-    return R.new_empty(R.shape), z.new_empty(z.shape)
-
-
-class _OpaqueTurn(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
-        ctx.save_for_backward(R, z)
-        ctx.kind, ctx.world = kind, world
-        return torch.ops.torchsde_son.turn(R, z, kind, world)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        R, z = ctx.saved_tensors
-        return *torch.ops.torchsde_son.turn_backward(R, z, ctx.kind, ctx.world, grad), None, None
+for _settings in itertools.product(("split", "tasp", "exp", "cayley"), (False, True)):
+    _define(*_settings)

@@ -1,0 +1,1 @@
+"""The loop, step control and the adjoint."""

@@ -2,30 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.modes import full_precision
-from .._geometry.rounding import shed_rounding
-from .._noise.sources import GivenNoise
-from .._problem.times import Block, Grid, Times
+from .._problem.problem import Tolerance
+from .._problem.times import Grid
 from .._sde.space import State
-from .loop import POLISH_EVERY, NotFinite, run_checked
-from .steppers.eager import Stepper, TooLarge
+from .loop import Loop, NotFinite
+from .steppers.eager import TooLarge, polished
 
 
-class Control(NamedTuple):
-    dt: float
-    rtol: float
-    atol: float
-    dt_min: float
-    max_steps: float
-
-
-def _error(coarse: State, fine: State, control: Control) -> float:
+def _error(coarse: State, fine: State, control: Tolerance) -> float:
     """The root mean square, over the batch, of the errors in units of the tolerance.
 
     A rotation's error is the chord between the two results, scaled to equal their angle when that
@@ -39,23 +29,18 @@ def _error(coarse: State, fine: State, control: Control) -> float:
     return float(torch.cat(errors).square().mean().sqrt())
 
 
-def choose_grid(
-    stepper: Stepper,
-    noise: GivenNoise,
-    y: State,
-    times: Times,
-    control: Control,
-    tick: Callable[[float], object],
-) -> tuple[Grid, list[State]]:
+def choose_grid(loop: Loop, tick: Callable[[float], object]) -> tuple[Grid, list[State]]:
     """The accepted half steps as a grid, and the states that they gave at the output times."""
+    problem = loop.stepper.problem
+    times, control, y = problem.times, problem.tolerance, problem.y0
+    assert control is not None
     knots, is_output, outputs = [float(times.values[0])], list[bool](), []
     least = max(control.dt_min, 8 * float(np.spacing(np.abs(times.values).max())))
-    size, retraction = max(control.dt, least), stepper.task.retraction
+    size, retraction = max(problem.dt, least), problem.retraction
 
     def attempt(t0: float, t1: float, count: int) -> State:
-        h = np.full(count, (t1 - t0) / count)
-        block = Block(2 * len(is_output), np.append(t0 + np.arange(count) * h, t1), h, np.empty(0))
-        return run_checked(stepper, block, noise.draw(block), y)[0].map(Tensor.detach)
+        block = Grid(np.array([t0, t1]), np.array([count]), np.array([False])).block(0, count)
+        return loop.run(block, y)[0].map(Tensor.detach)
 
     # Not under `no_grad`, or whatever the equation cached here would have no gradient later.
     y = y.map(Tensor.detach)
@@ -80,7 +65,7 @@ def choose_grid(
                     retraction.halved = halved_before
                     continue
                 if error > 1:
-                    stepper.task.equation.warn_once(
+                    problem.equation.warn_once(
                         f"Hitting the minimum step size, dt_min = {least:.3g}, so the tolerance is "
                         "not met. Raise `rtol` and `atol`, or lower `dt_min`."
                     )
@@ -89,11 +74,11 @@ def choose_grid(
                 knots.append(end)
                 is_output.append(end == target)
                 steps = 2 * len(is_output)
-                y = fine._replace(R=shed_rounding(fine.R)) if steps % POLISH_EVERY == 0 else fine
+                y = polished(fine, steps)
                 tick(taken)
-                if steps > control.max_steps:
+                if steps > problem.options.max_steps:
                     raise ValueError(
-                        f"The adaptive solve passed max_steps = {control.max_steps:g} at t = "
+                        f"The adaptive solve passed max_steps = {problem.options.max_steps:g} at t = "
                         f"{end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."
                     )
             outputs.append(y)

@@ -13,9 +13,12 @@ import torch
 from torch import Tensor
 
 from .._common.graph import sources, stopping_at
+from .._problem.times import Grid
 from .._sde.space import State, join
 from .loop import Loop
 from .replay import Attributes, RandomState, preserving_statistics
+
+_LONGEST_UNIT = 128  # steps, of which a segment is a multiple
 
 
 class _Segment(NamedTuple):
@@ -30,28 +33,46 @@ class _Segment(NamedTuple):
 
 
 def march_with_checkpoints(
-    loop: Loop, y: State, params: Sequence[Tensor], tick: Callable[[int], object]
+    loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
 ) -> State:
-    """The states at the output times after the first, differentiable in `y` and `params`."""
-    for param in params:
+    """The states at the output times after the first.
+
+    They are differentiable in `y0`, the `listed` tensors, and the attributes of the equation.
+    """
+    for param in listed:
         if not isinstance(param, Tensor):
             raise TypeError(f"`adjoint_params` must hold tensors, not a {type(param).__name__}.")
-    params = list({id(param): param for param in params if param.requires_grad}.values())
-    run = _Run(loop, y, params, tick)
-    return y.with_parts(_Checkpointed.apply(run, *y.parts(), *params))
+    run = _Run(loop, grid, listed, tick)
+    ys = run.forward()
+    return ys.with_parts(_Checkpointed.apply(run, ys.parts(), *run.inputs()))
 
 
 class _Run:
     def __init__(
-        self, loop: Loop, y: State, params: list[Tensor], tick: Callable[[int], object]
+        self, loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
     ) -> None:
-        self._loop, self._y, self._params, self._tick = loop, y, params, tick
-        self._sde = loop.stepper.task.equation.sde
+        self._loop, self._grid, self._tick = loop, grid, tick
+        self._y, self._sde = loop.stepper.problem.y0, loop.stepper.equation.sde
         self._segments: list[_Segment] = []
         self._attributes = Attributes(self._sde)
+        held = (x for x in self._attributes.tensors() if not isinstance(x, torch.nn.Parameter))
+        self._params = list({id(x): x for x in (*listed, *held) if x.requires_grad}.values())
+        self._listed = {id(x) for x in listed}
+
+    def inputs(self) -> list[Tensor | None]:
+        """An attribute that no step read is left out, since its own graph may be long gone."""
+        needed = set().union(*(segment.needed for segment in self._segments))
+        wanted = (
+            x if i in needed or id(x) in self._listed else None for i, x in enumerate(self._params)
+        )
+        return [*self._y.parts(), *wanted]
 
     def forward(self) -> State:
-        y, steps, block = self._y.map(Tensor.detach), self._loop.grid.steps, self._loop.block_length
+        y, steps, block = (
+            self._y.map(Tensor.detach),
+            self._grid.steps,
+            min(self._loop.block_length, _LONGEST_UNIT),
+        )
         length = block * max(1, round(math.sqrt(steps) / block))
         outputs, count, so_far = [], 0, set[int]()
         for start in range(0, steps, length):
@@ -79,7 +100,7 @@ class _Run:
         """
         with torch.enable_grad():
             y = y.map(lambda x: _leaf(x).clone())
-            end, kept = self._loop.march(y, start, stop, self._tick)
+            end, kept = self._loop.march(self._grid, y, start, stop, self._tick)
             reached, unseen = sources(_tensors(end, kept), [*self._params, *y.parts()])
         if unseen:
             raise ValueError(
@@ -119,7 +140,9 @@ class _Run:
         with torch.enable_grad(), preserving_statistics(self._sde):
             y = segment.y.map(lambda x: x.view_as(x) if x.requires_grad else _leaf(x))
             with replay:
-                end, kept = self._loop.march(y, segment.start, segment.stop, lambda _: None)
+                end, kept = self._loop.march(
+                    self._grid, y, segment.start, segment.stop, lambda _: None
+                )
             # A parameter that the steps no longer reach would lose its gradient.
             lost = segment.needs_more and len(sources(_tensors(end, kept), params)[0]) < len(params)
             if lost or not _is_same(_summary(end, kept), segment.end):
@@ -146,15 +169,15 @@ class _Run:
 
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: _Run, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, run: _Run, results: list[Tensor], *inputs: Any) -> tuple[Tensor, ...]:
         ctx.run = run
         ctx.save_for_backward(*inputs)
-        return tuple(run.forward().parts())
+        return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         _ = ctx.saved_tensors  # raises if a parameter has been changed in place since
-        return None, *ctx.run.backward(grads)
+        return None, None, *ctx.run.backward(grads)
 
 
 def _leaf(x: Tensor) -> Tensor:

@@ -1,11 +1,15 @@
 """Lets the user's networks run a second time with the same effect as the first."""
 
 import contextlib
+import itertools
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._common.torch_private import attribute_tables
 
 
 class RandomState:
@@ -16,7 +20,7 @@ class RandomState:
         self._states = self._read()
 
     def _read(self) -> list[Tensor]:
-        if self._device.type == "cpu":
+        if self._device.type in ("cpu", "meta"):
             return [torch.get_rng_state()]
         module = torch.get_device_module(self._device)
         return [torch.get_rng_state(), module.get_rng_state(self._device)]
@@ -26,6 +30,9 @@ class RandomState:
         for state in states[1:]:
             torch.get_device_module(self._device).set_rng_state(state, self._device)
 
+    def restore(self) -> None:
+        self._write(self._states)
+
     def is_current(self) -> bool:
         return all(map(torch.equal, self._states, self._read()))
 
@@ -33,7 +40,7 @@ class RandomState:
     def replayed(self) -> Iterator[None]:
         """Go back to the snapshot for a while."""
         present = self._read()
-        self._write(self._states)
+        self.restore()
         try:
             yield
         finally:
@@ -44,11 +51,27 @@ class Attributes:
     """What the attributes of an equation and its modules are bound to: say a context or a mode."""
 
     def __init__(self, sde: Any) -> None:
-        tables = [getattr(sde, "__dict__", {})]
-        if isinstance(sde, torch.nn.Module):
-            each = ((vars(m), m._parameters, m._buffers, m._modules) for m in sde.modules())
-            tables = [table for own in each for table in own]
-        self._bound = [(table, name, value) for table in tables for name, value in table.items()]
+        modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
+        self._tables = [table for module in modules for table in attribute_tables(module)]
+        self._tables = self._tables or [getattr(sde, "__dict__", {})]
+        self._bound = [(table, name, x) for table in self._tables for name, x in table.items()]
+        self._lengths = self._measure()
+
+    def _measure(self) -> dict[tuple[int, str], int]:
+        return {
+            (i, name): len(x) if isinstance(x, list | dict | set | deque) else 0
+            for i, table in enumerate(self._tables)
+            for name, x in table.items()
+        }
+
+    def tensors(self) -> list[Tensor]:
+        return [x for _, _, x in self._bound if isinstance(x, Tensor)]
+
+    def first_changed(self) -> str | None:
+        """The name of one that has been assigned since, or that has grown as a list does."""
+        assigned = (name for table, name, x in self._bound if table.get(name) is not x)
+        grown = (key[1] for key, n in self._measure().items() if self._lengths.get(key) != n)
+        return next(itertools.chain(assigned, grown), None)
 
     def drop_changed(self) -> None:
         """Forget those that the equation itself has assigned, such as a count of its calls."""
@@ -65,14 +88,23 @@ class Attributes:
             yield
 
 
+class Statistics:
+    """A snapshot of the running statistics of normalisation layers."""
+
+    def __init__(self, sde: Any) -> None:
+        modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
+        tracking = [m for m in modules if getattr(m, "track_running_stats", False) and m.training]
+        self._saved = [(x, x.clone()) for m in tracking for x in m.buffers(recurse=False)]
+
+    def restore(self) -> None:
+        for buffer, value in self._saved:
+            buffer.data.copy_(value)
+
+
 @contextlib.contextmanager
 def preserving_statistics(sde: Any) -> Iterator[None]:
-    """Undo what the body does to the running statistics of normalisation layers."""
-    modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
-    tracking = [m for m in modules if m.training and getattr(m, "track_running_stats", False)]
-    saved = [(buffer, buffer.clone()) for m in tracking for buffer in m.buffers(recurse=False)]
+    statistics = Statistics(sde)
     try:
         yield
     finally:
-        for buffer, value in saved:
-            buffer.data.copy_(value)
+        statistics.restore()

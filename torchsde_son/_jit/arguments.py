@@ -1,6 +1,8 @@
-"""A kernel's side of the calling convention. `runtime.Kernel` is the caller's side."""
+"""A kernel's side of the calling convention. `gate.Kernel` is the caller's side."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 from llvmlite import ir
 
@@ -19,6 +21,7 @@ from .language import (
     repeat,
     when,
 )
+from .signature import Keeps, Number, Signature, Strided, Writes
 
 
 class Array:
@@ -36,35 +39,43 @@ class Array:
 
 
 class Arguments:
-    """The 64-bit words that every thread of a launch receives, read in order."""
+    """The arguments and the lengths of a signature, as attributes of the same names."""
 
-    def __init__(self, address: ir.Value) -> None:
-        self._words, self._next = Pointer(address, INTEGER), HEADER
+    def __init__(self, address: ir.Value, signature: Signature) -> None:
+        self._words = Pointer(address, INTEGER)
+        words = (self._words[i] for i in itertools.count(HEADER))
+        self._named: dict[str, Any] = {name: next(words) for name in signature.lengths()}
+        self.share_count, declared = self._words[SHARES], signature.arguments
+        strides = {
+            name: [next(words) for _ in x.axes]
+            for name, x in declared.items()
+            if isinstance(x, Strided)
+        }
+        for name in sorted(declared, key=lambda name: isinstance(declared[name], Writes)):
+            x, word = declared[name], next(words)
+            if isinstance(x, Number):
+                is_real = x.type is float
+                value = word.cast("bitcast", REALS[8]).cast("fptrunc", real()) if is_real else word
+                self._named[name] = value
+            else:
+                element = INTEGER if isinstance(x, Keeps) else None
+                pointer = Pointer(builder().inttoptr(word.ir, ADDRESS), element)
+                self._named[name] = Array(pointer, strides[name]) if name in strides else pointer
 
-    def integer(self) -> Value:
-        self._next += 1
-        return self._words[self._next - 1]
-
-    def real(self) -> Value:
-        return self.integer().cast("bitcast", REALS[8]).cast("fptrunc", real())
-
-    def pointer(self, element: ir.Type | None = None) -> Pointer:
-        return Pointer(builder().inttoptr(self.integer().ir, ADDRESS), element)
-
-    def array(self, ndim: int) -> Array:
-        return Array(self.pointer(), [self.integer() for _ in range(ndim)])
+    def __getattr__(self, name: str) -> Any:
+        return self._named[name]
 
     def flag(self, flag: int, condition: Value) -> None:
         """Tell the caller if the condition holds."""
         with when(condition):
             builder().atomic_rmw("or", (self._words + FLAGS).ir, INTEGER(flag), "monotonic")
 
-    def shares(self, count: Value) -> Iterator[tuple[Value, Value, Value]]:
+    def split(self, count: Value) -> Iterator[tuple[Value, Value, Value]]:
         """Loop over this thread's shares of `count` items: the share's number, start and stop.
 
         Threads draw tickets for the shares, so the result does not depend on how many come.
         """
-        total, ticket = self._words[SHARES], Variable(0)
+        total, ticket = self.share_count, Variable(0)
         size = (count + total - 1) // total
 
         def draw() -> Value:

@@ -3,14 +3,18 @@
 import contextlib
 import functools
 import hashlib
-import importlib
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 from llvmlite import binding, ir
+
+from . import language
+from .arguments import Arguments
+from .signature import Signature
 
 _engines: list[Any] = []  # they own the machine code
 
@@ -19,6 +23,7 @@ _engines: list[Any] = []  # they own the machine code
 def _processor() -> tuple[str, str, str]:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
+    binding.check_jit_execution()  # raises where memory may not be made executable
     features = binding.get_host_cpu_features().flatten()
     return binding.get_process_triple(), binding.get_host_cpu_name(), features
 
@@ -32,7 +37,8 @@ def _target_machine() -> Any:
 def _fingerprint() -> bytes:
     """Everything that machine code depends on, besides which kernel it is."""
     here = Path(__file__).parent
-    sources = [path.read_bytes() for path in sorted(here.parent.rglob("*.py"))]
+    paths = [*here.glob("*.py"), *here.glob("../_kernels/**/*.py"), here / "../_common/series.py"]
+    sources = [path.read_bytes() for path in sorted(paths)]
     return hashlib.sha256(repr((sources, llvmlite.__version__, _processor())).encode()).digest()
 
 
@@ -42,16 +48,11 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchsde_son"
 
 
-def _emit(name: str, itemsize: int, fixed: tuple[Any, ...]) -> bytes:
-    from . import language
-    from .arguments import Arguments
-
-    file, function = name.split(".")
-    write = getattr(importlib.import_module(f".._kernels.programs.{file}", __package__), function)
+def _emit(program: Any, signature: Signature, itemsize: int, fixed: tuple[Any, ...]) -> bytes:
     module = ir.Module()
     entry = ir.Function(module, ir.FunctionType(ir.VoidType(), [language.ADDRESS]), "kernel")
     with language.define(entry, language.REALS[itemsize]):
-        write(Arguments(entry.args[0]), *fixed)
+        program(Arguments(entry.args[0], signature), *fixed)
 
     machine, parsed = _target_machine(), binding.parse_assembly(str(module))
     parsed.triple, parsed.data_layout = machine.triple, str(machine.target_data)
@@ -64,14 +65,14 @@ def _emit(name: str, itemsize: int, fixed: tuple[Any, ...]) -> bytes:
     return machine.emit_object(parsed)
 
 
-def _cached(name: str, itemsize: int, fixed: tuple[Any, ...]) -> bytes:
+def _cached(name: str, emit: Callable[[], bytes]) -> bytes:
     """The object code, from disk if an intact copy is there. The cache is optional throughout."""
-    file = hashlib.sha256(_fingerprint() + repr((name, itemsize, fixed)).encode()).hexdigest()[:32]
+    file = hashlib.sha256(_fingerprint() + name.encode()).hexdigest()[:32]
     with contextlib.suppress(OSError, RuntimeError):
         stored = (_cache_folder() / file).read_bytes()
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return stored[32:]
-    code = _emit(name, itemsize, fixed)
+    code = emit()
     with contextlib.suppress(OSError, RuntimeError):
         _cache_folder().mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=_cache_folder(), delete=False) as temporary:
@@ -80,9 +81,12 @@ def _cached(name: str, itemsize: int, fixed: tuple[Any, ...]) -> bytes:
     return code
 
 
-def compile_kernel(name: str, itemsize: int, fixed: tuple[Any, ...]) -> int:
-    """The address of the kernel `"file.function"`, specialised for the arguments in `fixed`."""
-    code = _cached(name, itemsize, fixed)
+def compile_kernel(
+    program: Any, signature: Signature, itemsize: int, fixed: tuple[Any, ...]
+) -> int:
+    """The address of a program, specialised for `fixed`, whose `repr` must identify it."""
+    name = repr((program.__module__, program.__name__, itemsize, fixed))
+    code = _cached(name, lambda: _emit(program, signature, itemsize, fixed))
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()

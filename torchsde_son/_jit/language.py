@@ -72,12 +72,24 @@ def _element(type: ir.Type) -> ir.Type:
     return type.element if isinstance(type, ir.VectorType) else type
 
 
+class _Splat(ir.Value):
+    """The same number in every lane, which is much shorter to write out than a list of them."""
+
+    def __init__(self, type: ir.Type, number: ir.Constant) -> None:
+        self.type, self._text = type, f"splat ({number})"
+
+    def get_reference(self) -> str:
+        return self._text
+
+
 def constant(x: Operand, type: ir.Type) -> Value:
     """`x` as a value of `type`. Numbers and scalars are repeated in every lane."""
     if not isinstance(type, ir.VectorType):
         return x if isinstance(x, Value) else Value(ir.Constant(type, x))
     if isinstance(x, Value) and x.type == type:
         return x
+    if not isinstance(x, Value):
+        return Value(_Splat(type, ir.Constant(type.element, x)))
     first = builder().insert_element(type(None), constant(x, type.element).ir, WORD(0))
     return shuffle(Value(first), Value(first), [0] * type.count)
 
@@ -140,6 +152,11 @@ class Value:
         bits = ir.IntType(self.type.count)
         return ~Value(builder().bitcast(self.ir, bits)).equals(0)
 
+    def pieces(self, width: int) -> list[Value]:
+        """The lanes, `width` at a time."""
+        starts = range(0, self.type.count, width)
+        return [shuffle(self, self, range(start, start + width)) for start in starts]
+
     def fold(self, width: int = 1) -> Value:
         """Add halves together until `width` lanes remain. One lane becomes a scalar."""
         count = self.type.count
@@ -168,7 +185,8 @@ def shuffle(x: Value, y: Value, order: Sequence[int]) -> Value:
 
 
 def where(mask: Value, x: Operand, y: Operand) -> Value:
-    type = next(operand.type for operand in (x, y) if isinstance(operand, Value))
+    types = [operand.type for operand in (x, y) if isinstance(operand, Value)]
+    type = types[0] if types else lanes(mask.type.count)
     return Value(builder().select(mask.ir, constant(x, type).ir, constant(y, type).ir))
 
 
@@ -188,6 +206,18 @@ def intrinsic(name: str, *operands: Value) -> Value:
     prefix = f"v{type.count}" if isinstance(type, ir.VectorType) else ""
     function = _declare(f"llvm.{name}.{prefix}f{8 * itemsize()}", type, [type] * len(operands))
     return Value(builder().call(function, [x.ir for x in operands]))
+
+
+def each_lane(name: str, *operands: Value) -> Value:
+    """Call a function of the C library, such as "erf", on one lane after another."""
+    type = operands[0].type
+    function = _declare(name + "f" * (itemsize() == 4), real(), [real()] * len(operands))
+    result = Variable(0.0, type)
+    for i in loop(0, type.count):
+        scalars = [builder().extract_element(x.ir, i.ir) for x in operands]
+        answer = builder().call(function, scalars)
+        result.value = Value(builder().insert_element(result.value.ir, answer, i.ir))
+    return result.value
 
 
 class Variable:
@@ -247,7 +277,7 @@ def _opaque(address: ir.Value) -> ir.Value:
 def scratch(count: int) -> Pointer:
     """Memory for `count` reals, private to the thread and not initialised."""
     entry, size = _Function.current.entry, count * itemsize()
-    if size <= 2048:  # larger arrays could overflow a thread's stack
+    if size <= 4096:  # larger arrays could overflow a thread's stack
         memory = entry.alloca(ir.ArrayType(real(), count))
         memory.align = VECTOR_BYTES
         return Pointer(_opaque(memory))

@@ -1,4 +1,4 @@
-"""Fused CPU kernels. They work on raw memory and know nothing of autograd.
+"""The CPU kernels, joined to autograd. Each function returns None where its twin must serve.
 
-Nothing here is imported until a kernel is first needed: see `runtime.load`.
+Nothing in `programs` is imported until a kernel is first needed.
 """

@@ -17,7 +17,9 @@ class BrownianMotion(SOnSDE):
     """
 
     def __init__(self, n: int, sigma: float | Tensor = 1.0) -> None:
-        super().__init__(n, noise="isotropic", state_dependent=not self._is_constant())
+        # A subclass's own coefficients come with no promise.
+        constant = still_uses(self, BrownianMotion, "drift", "diffusion", "prior_drift")
+        super().__init__(n, noise="isotropic", state_dependent=not constant)
         if not isinstance(sigma, Tensor) and not 0 <= sigma < math.inf:
             raise ValueError(f"`sigma` must be finite and not negative, but is {sigma}.")
         if isinstance(sigma, Tensor) and not isinstance(sigma, torch.nn.Parameter):
@@ -30,7 +32,3 @@ class BrownianMotion(SOnSDE):
 
     def diffusion(self, t: Tensor, R: Tensor) -> float | Tensor:
         return self.sigma
-
-    def _is_constant(self) -> bool:
-        # Coefficients of the user's own come with no promise.
-        return still_uses(self, BrownianMotion, "drift", "diffusion", "prior_drift")

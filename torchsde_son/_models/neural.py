@@ -8,9 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._geometry.algebra import dimension
-from .._integrate.steppers.networks import Perceptrons
 from .._sde.base import SOnSDE, check_count
-from .._sde.roles import still_uses
 
 
 class NeuralSDE(SOnSDE):
@@ -115,50 +113,9 @@ class NeuralSDE(SOnSDE):
         assert context is not None
         return context.reshape(-1, width).to(dtype).expand(batch, width)
 
-    def _other_inputs(self) -> list[Tensor]:
-        return [self.context] if isinstance(self.context, Tensor) else []
-
-    def _perceptrons(self, batch: int, dtype: torch.dtype) -> Perceptrons | None:
-        if self.noise == "general" or not self.state_dependent or self.frame != "body":
-            return None
-        if not still_uses(self, NeuralSDE, "drift", "diffusion", "_inputs"):
-            return None
-        inputs = self.n**2 + self.time_input + self.context_dim
-        drift = _parameters(self.drift_net, inputs, self.dim, dtype)
-        scales = self.dim if self.noise == "diagonal" else 1
-        diffusion = _parameters(self.diffusion_net, inputs, scales, dtype)
-        if not (drift and diffusion):
-            return None
-        return Perceptrons(drift, diffusion, self.time_input, self._context(batch, dtype))
-
     def __getstate__(self) -> dict[str, Any]:
         """A context that an encoder computed cannot be copied with its graph."""
         state = super().__getstate__()
         if isinstance(context := state.get("context"), Tensor):
             state["context"] = context.detach()
         return state
-
-
-def _parameters(net: nn.Module, inputs: int, outputs: int, dtype: torch.dtype) -> list[Tensor]:
-    """The weights and biases of `net`, or none unless it is a bare perceptron of these sizes."""
-    modules: list[Any] = list(net) if type(net) is nn.Sequential else []
-    kinds = [nn.Linear, nn.Tanh] * (len(modules) // 2) + [nn.Linear]
-    if list(map(type, modules)) != kinds or any(map(_is_hooked, [net, *modules])):
-        return []
-    parameters = []
-    for layer in modules[::2]:
-        weight, bias = layer.weight, layer.bias
-        if type(weight) not in (Tensor, nn.Parameter) or not isinstance(bias, Tensor):
-            return []
-        if weight.shape != (len(bias), inputs) or {weight.dtype, bias.dtype} != {dtype}:
-            return []
-        parameters += [weight, bias]
-        inputs = len(bias)
-    return parameters if inputs == outputs else []
-
-
-def _is_hooked(module: nn.Module) -> bool:
-    names = ("forward_hooks", "forward_pre_hooks", "backward_hooks", "backward_pre_hooks")
-    own = (getattr(module, f"_{name}") for name in names)
-    everywhere = (getattr(nn.modules.module, f"_global_{name}") for name in names)
-    return any(own) or any(everywhere) or "forward" in vars(module)

@@ -1,0 +1,1 @@
+"""Brownian paths: drawn from a seed, or given by the user."""

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._jit import gate as runtime
+from .._jit import gate
+from .._kernels.joining import load
 from .._kernels.threefry import threefry
 
 _TILE = 64  # numbers that the kernel writes at a time
@@ -35,14 +36,9 @@ def normals(
     device: torch.device,
 ) -> Tensor:
     """`(len(scales), size)` normals, with the standard deviation `scales[i]` in row `i`."""
-    kernel = (
-        runtime.load("normals.fill", dtype) if runtime.enabled and device.type == "cpu" else None
-    )
-    if kernel is None:
-        return plain_normals(key, first_row, torch.tensor(scales, dtype=dtype, device=device), size)
-    # NumPy owns the memory, since within a `torch.func` transform a new tensor has none.
-    scales, tiles = scales.astype(f"f{dtype.itemsize}"), -(-size // _TILE)
-    out = np.empty((len(scales), tiles * _TILE), scales.dtype)
-    arguments = len(scales), tiles, first_row, *key, scales.ctypes.data, out.ctypes.data
-    kernel(runtime.threads(out.size), arguments)
-    return torch.from_numpy(out)[:, :size]
+    deviations = torch.tensor(scales, dtype=dtype, device=device)
+    kernel = load("normals.fill", dtype) if gate.is_open() and deviations.is_cpu else None
+    results = kernel(deviations, range(-(-size // _TILE)), first_row, *key) if kernel else None
+    if results is None:
+        return plain_normals(key, first_row, deviations, size)
+    return results[0].flatten(1)[:, :size]

@@ -1,28 +1,21 @@
 """The Brownian motion over a block of steps, from a seed or from a torchsde Brownian object."""
 
 import math
-import numbers
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
+import torchsde
 from torch import Tensor
 
 from .._common.torchsde_private import clock
+from .._problem.problem import Problem
 from .._problem.times import Block, Times
+from .._schemes.scheme import Extra
 from .._sde.equation import Equation
 from .normals import normals
 
-# What a scheme needs besides `dW`: nothing; the Lévy areas, `(batch, channels, channels)`; or the
-# first half's increment less the second's, which is an independent copy of `dW`.
-Extra = Literal["area", "copy"] | None
-
 Draw = tuple[Tensor, Tensor | None]  # `dW` and the extra, with a leading axis of steps
-
-
-def check_seed(seed: Any) -> None:
-    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
-        raise TypeError(f"`seed` must be an integer or None, but is {seed!r}.")
 
 
 def _width(equation: Equation, extra: Extra) -> int:
@@ -36,9 +29,9 @@ def _width(equation: Equation, extra: Extra) -> int:
 class SeededNoise:
     """Independent increments for the steps of a known grid. Any block can be drawn at any time."""
 
-    def __init__(self, equation: Equation, extra: Extra, seed: int | None) -> None:
+    def __init__(self, equation: Equation, extra: Extra, seed: int) -> None:
         self._equation, self._extra, self.width = equation, extra, _width(equation, extra)
-        self.seed = int(torch.randint(2**62, (), device="cpu") if seed is None else seed) % 2**64
+        self.seed = seed
         self._keys: dict[int, tuple[int, int]] = {}
 
     def _normals(self, stream: int, block: Block, scales: np.ndarray, *shape: int) -> Tensor:
@@ -148,3 +141,29 @@ class GivenNoise:
         if block.h[0] < 0:
             return -dW, -extra if extra is not None and self._extra == "area" else extra
         return dW, extra
+
+
+Noise = SeededNoise | GivenNoise
+
+
+def noise_of(problem: Problem) -> Noise:
+    equation, extra, bm, times = (
+        problem.equation,
+        problem.scheme.extra_noise,
+        problem.bm,
+        problem.times,
+    )
+    if bm is None:
+        if problem.tolerance is None:
+            return SeededNoise(equation, extra, problem.seed)
+        # A rejected step must see the same path again, at times that are not known beforehand.
+        bm = torchsde.BrownianInterval(
+            times.values.min(),
+            times.values.max(),
+            size=(equation.batch, equation.channels),
+            dtype=equation.dtype,
+            device=equation.device,
+            entropy=problem.seed,
+            levy_area_approximation="foster" if extra == "area" else "none",
+        )
+    return GivenNoise(equation, extra, bm, times, problem.form.batch_shape)

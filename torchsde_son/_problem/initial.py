@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import as_tensor
 from .._common.messages import describe_sample
 from .._common.modes import full_precision, is_differentiated, largest
 from .._geometry.rounding import check_rotations, orthogonalise
@@ -114,7 +114,7 @@ def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
         )
     if not isinstance(value, Tensor) or not (value.is_floating_point() or value.is_complex()):
         try:
-            value = value if isinstance(value, Tensor) else torch.tensor(np.array(value, order="C"))
+            value = as_tensor(value)
         except (TypeError, ValueError):
             message = f"`{name}` must be a tensor or an array of rotations, not {value!r:.60}."
             raise TypeError(message) from None
@@ -145,7 +145,7 @@ def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:
 
 
 def _pair(space: Space | None, R: Tensor, x: Any) -> Initial:
-    x = x if isinstance(x, Tensor) else torch.tensor(np.array(x, order="C"))
+    x = as_tensor(x, R.device)
     if space is None or not space.vector_dim:
         raise ValueError(
             "`y0` is a pair (R0, x0), but the equation has no Euclidean part. Subclass `SOnSDE` "

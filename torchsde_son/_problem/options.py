@@ -37,6 +37,9 @@ class Options(NamedTuple):
                 raise ValueError(f"The option {key!r} must be a positive number, not {limit!r}.")
         return options
 
+    def redraws(self) -> bool:
+        return self.retraction == "tasp" and self.large_step == "resample"
+
     def kind(self) -> str:
         """The retraction as the geometry names it."""
         splits = self.retraction == "tasp" and self.large_step == "split"

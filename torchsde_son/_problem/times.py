@@ -1,13 +1,19 @@
 """The output times, and the grid of steps between them. The clock is float64 throughout."""
 
+import dataclasses
+import functools
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._common.arrays import as_array
+from .._jit.signature import Slots
+from .._sde.clock import backed
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> float:
@@ -48,14 +54,16 @@ class Times:
                 f"`ts` is {self.dtype}, too coarse for a clock. Use float32 or float64."
             )
         # `tolist`, because a tensor within a `torch.func` transform has no memory to share.
-        self.values = np.array(ts.tolist() if isinstance(ts, Tensor) else ts, dtype=np.float64)
+        self.values = np.array(
+            ts.tolist() if isinstance(ts, Tensor) else as_array(ts), dtype=np.float64
+        )
         self.eps = torch.finfo(self.dtype or torch.float64).eps
         self._check_order()
 
     @staticmethod
     def check_shape(ts: Any) -> None:
         try:
-            array = ts if isinstance(ts, Tensor) else np.asarray(ts)
+            array = ts if isinstance(ts, Tensor) else as_array(ts)
         except (ValueError, RuntimeError) as error:
             raise ValueError(f"`ts` must be a sequence of numbers: {error}") from None
         if isinstance(array, np.ndarray) and array.dtype.kind not in "fiu":
@@ -105,13 +113,41 @@ class Times:
         with np.errstate(over="ignore"):
             return np.maximum(1, np.ceil((gaps - np.minimum(slack, dt / 2)) / dt))
 
-    def dtype_of_t(self, state_dtype: torch.dtype, dt: float) -> torch.dtype:
+    def clock(self, state: Tensor, dt: float) -> "ClockFormat":
         """The dtype of `ts`. If it has none, the state's, unless that would freeze the clock."""
-        if self.dtype is not None:
-            return self.dtype
         step = np.abs(np.diff(self.values)).min(initial=dt)
-        resolved = np.abs(self.values).max() * torch.finfo(state_dtype).eps < step
-        return state_dtype if resolved else torch.float64
+        rounding = np.abs(self.values).max() * torch.finfo(self.dtype or state.dtype).eps
+        dtype = self.dtype or (state.dtype if rounding < step else torch.float64)
+        # Times in float32 are what the user's own stamps are, unless steps fall between them.
+        listed = self.dtype is None and state.device.type != "mps"
+        return ClockFormat(
+            dtype, state.device, dtype == torch.float32 and (listed or rounding > step / 16)
+        )
+
+
+@dataclasses.dataclass
+class ClockFormat:
+    """How the equation sees the times."""
+
+    dtype: torch.dtype
+    device: torch.device
+    backed: bool  # whether they are `Clock`s
+    asked: bool = False  # whether the equation has needed an exact time
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        t = torch.tensor(values, dtype=self.dtype, device=self.device)
+        return backed(t, functools.partial(self.exact, values)) if self.backed else t
+
+    def each(self, values: np.ndarray) -> Sequence[Tensor]:
+        ts = torch.tensor(values, dtype=self.dtype, device=self.device).unbind()
+        if self.backed:
+            for t, value in zip(ts, values, strict=True):
+                backed(t, functools.partial(self.exact, value))
+        return ts
+
+    def exact(self, values: Any) -> Tensor:
+        self.asked = True
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
 
 
 class Block(NamedTuple):
@@ -121,6 +157,20 @@ class Block(NamedTuple):
     times: np.ndarray  # (steps + 1,)
     h: np.ndarray  # (steps,), negative when time runs backwards
     outputs: np.ndarray  # the steps, counted within the block, that end on an output time
+    shown: np.ndarray  # the times as the equation sees them
+
+    def part(self, start: int, stop: int) -> "Block":
+        ends, outputs = slice(start, stop + 1), self.outputs - start
+        outputs = outputs[(outputs >= 0) & (outputs < stop - start)]
+        return Block(
+            self.first + start, self.times[ends], self.h[start:stop], outputs, self.shown[ends]
+        )
+
+    def slots(self, turns: int = 1) -> Slots:
+        """Keeps the outputs and the last state, where each step is so many `turns`."""
+        return Slots(
+            (np.append(self.outputs, len(self.h) - 1) + 1) * turns - 1, len(self.h) * turns
+        )
 
 
 class Grid:
@@ -140,7 +190,14 @@ class Grid:
         gap = self._starts.searchsorted(points, "right") - 1
         within, h = points - self._starts[gap], self._h[gap]
         outputs = np.flatnonzero((within[1:] == 0) & self._is_output[gap[:-1]])
-        return Block(start, self._knots[gap] + within * h, h[:-1], outputs)
+        times = self._knots[gap] + within * h
+        # A time between knots that fell a rounding short of a sample's stamp would read the sample
+        # before. So it is moved up, unless it is a round number in binary.
+        inexact = (within > 0) & (np.ldexp(times, 16) % 1 != 0)
+        lift = 4 * np.spacing(np.maximum(np.abs(times), np.abs(self._knots[gap])))
+        return Block(
+            start, times, h[:-1], outputs, times + inexact * np.minimum(lift, np.abs(h) / 16)
+        )
 
     def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
         for first in range(start, stop, length):

@@ -1,12 +1,11 @@
 """The three Euler-Maruyama schemes. They share the increment, and differ in the retraction."""
 
-from .._entry.solvers import Solver
 from .._sde.equation import Equation
 from .._sde.space import State
-from .scheme import Retract, Step
+from .scheme import Retract, Scheme, Step
 
 
-class _EulerMaruyama(Solver):
+class _EulerMaruyama(Scheme):
     strong_order = 0.5
     weak_order = 1.0
     is_euler = True

@@ -1,13 +1,12 @@
 """Heun's method on the group."""
 
-from .._entry.solvers import Solver
 from .._sde.equation import Equation
 from .._sde.increment import combine
 from .._sde.space import State
-from .scheme import Retract, Step
+from .scheme import Retract, Scheme, Step
 
 
-class LieHeun(Solver):
+class LieHeun(Scheme):
     """The mean of the Stratonovich increments at both ends of a trial step.
 
     Order 2 without noise, strong order 1 with one noise channel, and otherwise strong order 1/2

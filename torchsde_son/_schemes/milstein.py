@@ -1,13 +1,12 @@
 """Milstein's method on the group."""
 
-from .._entry.solvers import Solver
 from .._geometry.algebra import identity_like
 from .._sde.equation import Equation
 from .._sde.space import State
-from .scheme import Retract, Step
+from .scheme import Retract, Scheme, Step
 
 
-class LieMilstein(Solver):
+class LieMilstein(Scheme):
     """The Euler increment plus the terms in the iterated integrals `J_ij` of `dW_i dW_j`:
 
         Z = a h + sum_j b_j dW_j + sum_ij (J_ij (derivative of b_j along b_i) + A_ij [b_i, b_j] / 2)
@@ -20,7 +19,6 @@ class LieMilstein(Solver):
     weak_order = 1.0
     retractions = ("exp", "tasp", "cayley")
     extra_noise = "area"
-    levy_area_approximations = ("davie", "foster")
 
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:

@@ -4,14 +4,13 @@ import math
 
 from torch import Tensor
 
-from .._entry.solvers import Solver
 from .._sde.equation import Equation
 from .._sde.increment import Increment, combine
 from .._sde.space import State
-from .scheme import Retract, Step
+from .scheme import Retract, Scheme, Step
 
 
-class LieWeak2(Solver):
+class LieWeak2(Scheme):
     """Two flows of the Stratonovich equation, driven by `dW/2 +- xi/sqrt(2)`.
 
     Each lasts half the step, and `xi` is an independent copy of `dW`. Weak order 2 and strong

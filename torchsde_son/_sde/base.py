@@ -10,7 +10,7 @@ from torch import Tensor
 from .._common.messages import check_choice
 from .._common.modes import full_precision
 from .._geometry.algebra import dimension, hat
-from .coordinate import NativeEquation, space_of
+from .coordinate import CoordinateEquation, space_of
 from .roles import ROLES, absent
 from .space import State
 
@@ -121,17 +121,6 @@ class SOnSDE(torchsde.BaseSDE):
         method, autograd finds it.
         """
 
-    def _is_constant(self) -> bool:
-        """Whether the coefficients depend on neither the time nor the state."""
-        return False
-
-    def _other_inputs(self) -> list[Tensor]:
-        """Tensors besides the parameters that the adjoint must see."""
-        return []
-
-    def _perceptrons(self, batch: int, dtype: torch.dtype) -> Any:
-        """The equation as data for the fused network kernel, if it can be put that way."""
-
     # The same equation on torchsde's flat state, for torchsde's own methods.
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
@@ -151,14 +140,14 @@ class SOnSDE(torchsde.BaseSDE):
         """`g(t, y) @ v` without building `g`."""
         return self._flat_noise(t, y, v)
 
-    def _read(self, y: Tensor, logqp: bool = False) -> tuple[NativeEquation, State]:
+    def _read(self, y: Tensor, logqp: bool = False) -> tuple[CoordinateEquation, State]:
         space = space_of(self)
         if y.ndim != 2 or y.shape[1] != space.flat_size:
             raise ValueError(
                 f"The flat state must be (batch, {space.flat_size}), but is {tuple(y.shape)}."
             )
         state = space.unflatten(y)
-        return NativeEquation(self, state, logqp=logqp), state
+        return CoordinateEquation(self, state, logqp=logqp), state
 
     def _flat_noise(self, t: Tensor, y: Tensor, dW: Tensor) -> Tensor:
         equation, state = self._read(y)
@@ -182,7 +171,7 @@ class SOnSDE(torchsde.BaseSDE):
             return space.flatten(velocity)
 
 
-def _sum_of_squares(equation: NativeEquation, b: Tensor) -> Tensor:
+def _sum_of_squares(equation: CoordinateEquation, b: Tensor) -> Tensor:
     """`sum_j hat(b_j)^2` for each rotation."""
     space = equation.space
     if equation.noise == "general":

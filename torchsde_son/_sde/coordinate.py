@@ -1,16 +1,20 @@
-"""Reads an `SOnSDE`."""
+"""Reads an `SOnSDE`, whose methods give their coefficients in coordinates."""
 
-import contextlib
+import functools
 import math
 from collections.abc import Mapping
+from types import NoneType
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common.modes import largest
+from .._common.modes import traced, transformed, unwatched
+from .._common.recording import recorder
+from .._common.torch_private import without_modes
 from .equation import Equation
 from .roles import is_written, written_methods
+from .shadows import sample_axes
 from .shapes import Shapes
 from .space import Space, State
 
@@ -26,7 +30,7 @@ def space_of(sde: Any) -> Space:
     return Space(sde.n, sde.rotations, sde.vector_dim, world=sde.frame == "world")
 
 
-class NativeEquation(Equation):
+class CoordinateEquation(Equation):
     """Calls the methods of an `SOnSDE`, checks what they return and joins it into coordinates."""
 
     def __init__(
@@ -37,21 +41,29 @@ class NativeEquation(Equation):
         logqp: bool = False,
         direction: int = 1,
         batch_shape: tuple[int, ...] = (),
-        staged: bool = False,
+        holds: bool = False,
     ) -> None:
-        """A `staged` scheme holds on to a coefficient while it asks for the next."""
+        """A scheme that `holds` keeps a coefficient while it asks for the next."""
         super().__init__(sde, y, logqp, direction)
-        self._staged = staged
+        self._holds = holds
+        self._joined: dict[str, tuple[Any, Tensor]] = {}
         self.space, self.noise = space_of(sde), sde.noise
         self.channels = sde.noise_dim if self.noise == "general" else self.space.size
         self.state_dependent = sde.state_dependent
-        self.constant = sde._is_constant() and not self.state_dependent and not names
         self.methods = written_methods(sde, names or {})
         if logqp and "prior_drift" not in self.methods:
             raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
         self._shapes = {
             role: self._expected(role, batch_shape or (self.batch,)) for role in self.methods
         }
+        lengths = {
+            self.space.n,
+            self.space.dim,
+            self.channels,
+            self.space.vector_dim,
+            *self.space.axes,
+        }
+        self._unchecked = set(self.methods if batch_shape and self.batch in lengths - {1} else ())
         # An equation that wrongly claims not to read the state then fails loudly.
         self._unread = None if self.state_dependent else y.map(_nan_like)
 
@@ -69,10 +81,23 @@ class NativeEquation(Equation):
             expected.append(shapes(f"The second result of `{role}`", (), space.vector_dim, note))
         return expected
 
+    def _call(self, role: str, t: Tensor, *parts: Tensor) -> Any:
+        """Where the batch is as long as another axis, the first call also tells the two apart."""
+        if role not in self._unchecked or traced() or transformed():
+            return self.call(role, t, *parts)
+        if recorder():  # a kernel finds the samples for itself
+            results, axes = self.call(role, t, *parts), [set[int]()] * 2
+        else:
+            results, axes = sample_axes(functools.partial(self.call, role, t), parts)
+            self._unchecked.remove(role)
+        each = results if isinstance(results, tuple | list) else [results]
+        with without_modes():
+            for x, found, shapes in zip(each, axes, self._shapes[role], strict=False):
+                shapes.check_samples(x, found, self.space.n)
+        return results
+
     def _results(self, role: str, t: Tensor, y: State) -> Any:
-        if y.x is None:
-            return (self.call(role, t, y.R),)
-        results = self.call(role, t, y.R, y.x)
+        results = self._call(role, t, y.R, y.x)  # type: ignore[arg-type]
         if results is not None and not (isinstance(results, tuple | list) and len(results) == 2):
             raise TypeError(
                 f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
@@ -85,20 +110,46 @@ class NativeEquation(Equation):
         if role not in self.methods:
             return None
         seen, expected = self._unread or y, self._shapes[role]
-        if self.space.single:
-            value = expected[0].read(self.call(role, t, seen.R), y.R)
-            if self._staged and value is not None and not value.requires_grad:
+        if y.x is None:
+            value = expected[0].read(self._call(role, t, seen.R), y.R)
+            if value is not None and self.space.axes:
+                value = self._each_rotation(role, value)
+            if self._holds and value is not None and not value.requires_grad:
                 return value.clone()  # the equation may fill the same buffer again
             return value
         results = self._results(role, t, seen)
-        parts = [shapes.read(x, y.R) for shapes, x in zip(expected, results, strict=True)]
-        if all(part is None for part in parts):
+        parts = [expected[0].read(results[0], y.R), expected[1].read(results[1], y.R)]
+        if parts[0] is None and parts[1] is None:
             return None
-        whole = [
-            (y.R.new_zeros(()) if part is None else part).expand(shapes.canonical)
-            for part, shapes in zip(parts, expected, strict=True)
-        ]
-        return torch.cat([whole[0].flatten(1, 1 + len(self.space.axes)), *whole[1:]], 1)
+        return self._join(role, results, parts, y.R)
+
+    def _each_rotation(self, role: str, value: Tensor) -> Tensor:
+        if value.shape[1] == self.space.count:
+            return value.flatten(1, 2)
+        if (known := self._joined.get(role)) and known[0] is value:  # a number's tensor is kept
+            return known[1]
+        whole = value.expand(-1, self.space.count, *value.shape[2:]).flatten(1, 2)
+        if value.numel() == 1 and unwatched() and not value.requires_grad:
+            self._joined[role] = value, whole  # a view, so it follows any change to `value`
+        return whole
+
+    def _join(self, role: str, results: Any, parts: list[Any], like: Tensor) -> Tensor:
+        """The coefficients of the rotations and of the vector, side by side."""
+        expected = self._shapes[role]
+        numbers = all(type(x) in (float, int, NoneType) for x in results) and unwatched()
+        if numbers and (known := self._joined.get(role)) and known[0] == tuple(results):
+            return known[1]
+        batch = 1 if all(part is None or part.shape[0] == 1 for part in parts) else self.batch
+        for i, shapes in enumerate(expected):
+            shape = (batch, *shapes.canonical[1:])
+            if parts[i] is None:
+                parts[i] = like.new_zeros(shape)
+            elif parts[i].shape != shape:
+                parts[i] = parts[i].expand(shape)
+        joined = torch.cat([parts[0].flatten(1, 2) if self.space.axes else parts[0], parts[1]], 1)
+        if numbers:
+            self._joined[role] = tuple(results), joined
+        return joined
 
     def drift(self, t: Tensor, y: State) -> Tensor | None:
         return self.evaluate("drift", t, y)
@@ -120,35 +171,6 @@ class NativeEquation(Equation):
             )
         return b, correction
 
-    def trial_batch(self) -> int | None:
-        """Where the batch is as long as another axis, a size that tells the two apart."""
-        space = self.space
-        lengths = {space.n, space.dim, self.channels, space.vector_dim, *space.axes}
-        if self.batch < 2 or self.batch not in lengths:
-            return None
-        return min(set(range(2, 9)) - lengths)
-
-    def check_batch_axis(self, t: Tensor, y: State, batch: int) -> None:
-        """Check the shapes that the methods give for a trial batch of this size."""
-        n = self.space.n
-        other = (self._unread or y).map(lambda x: x[torch.arange(batch) % self.batch])
-        for role in self.methods:
-            results: Any = ()
-            # An equation that holds tensors for each sample cannot take another batch.
-            with contextlib.suppress(Exception):
-                results = self._results(role, t, other)
-            both = zip(results, self._expected(role, (batch,)), self._shapes[role], strict=False)
-            for result, there, here in both:
-                shape = tuple(result.shape) if isinstance(result, Tensor) else None
-                if shape is None or shape in there.accepted:
-                    continue
-                if shape not in here.accepted or _is_skew(result, n):
-                    raise there.error(shape, n, f" for a trial batch of {batch}")
-
 
 def _nan_like(x: Tensor) -> Tensor:
     return torch.full((), math.nan, dtype=x.dtype, device=x.device).expand(x.shape)
-
-
-def _is_skew(A: Tensor, n: int) -> bool:
-    return A.shape == (n, n) and largest(A.abs()) > 0 and largest((A + A.mT).abs()) == 0

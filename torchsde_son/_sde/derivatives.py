@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from .._common.graph import probe, sources
 from .._common.modes import transformed
+from .._common.recording import recorder
+from .._common.torch_private import tree_map_only
 
 Linear = Callable[[Tensor], Tensor]
 
@@ -52,7 +53,8 @@ def pullback(function: Linear, x: Tensor, after: Sequence[Tensor]) -> tuple[Tens
 
     # Autograd searches all of the graph that is deeper than `x`. From a leaf that is every earlier
     # step, which would make a solve quadratic. So `x` is tied to the end of that history.
-    ties = [y.flatten()[:0].sum() for y in after if y.requires_grad and torch.is_grad_enabled()]
+    tied = torch.is_grad_enabled() and not recorder()
+    ties = [y.flatten()[:0].sum() for y in after if tied and y.requires_grad]
     with _recording():
         x = sum(ties, x) if ties else probe(x)
         value = function(x)

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from .._common.messages import warn
-from .._common.modes import autocast_dtype, largest
+from .._common.modes import autocast_dtype, largest, unwatched
+from .._common.recording import recorder
+from .._common.torch_private import version
 from .derivatives import Independent, Linear, pullback, pushforward, settle
+from .divergence import least_norm
 from .increment import Increment
 from .space import Space, State
 
@@ -28,15 +31,16 @@ class Equation(abc.ABC):
     channels: int
     spare_channel = False  # whether a `bm` may have one more channel, which drives nothing
     state_dependent = True
-    constant = False  # whether the coefficients depend on neither the state nor the time
+    constant = False  # whether the coefficients have proved to depend on neither state nor time
 
     def __init__(self, sde: Any, y: State, logqp: bool, direction: int) -> None:
         self.sde, self.sde_type, self.logqp, self.direction = sde, sde.sde_type, logqp, direction
         self.batch, self.dtype, self.device = len(y.R), y.R.dtype, y.R.device
         self.autocast = autocast_dtype(self.device)
-        self._unreachable: tuple[Tensor, Tensor] | None = None
+        self._unreachable: list[Tensor] = []
         self._warned: set[str] = set()
         self._first_derivative = True
+        self._scaled: tuple[Any, ...] = (None,)  # constant scales come as the same tensor
 
     @abc.abstractmethod
     def drift(self, t: Tensor, y: State) -> Tensor | None: ...
@@ -87,8 +91,18 @@ class Equation(abc.ABC):
         """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""
         if b.shape[-1] in (1, self.space.size):
             return b
-        pairs = zip(b.split(1, -1), self.space.factors(), strict=True)
-        return torch.cat([scale.expand(*b.shape[:-1], width) for scale, width in pairs], -1)
+        if self._scaled[0] is b and unwatched() and self._scaled[2] == version(b):
+            return self._scaled[1]
+        scales = (
+            b[..., : self.space.count, None].expand(*b.shape[:-1], -1, self.space.dim).flatten(-2)
+        )
+        if self.space.vector_dim:
+            scales = torch.cat(
+                [scales, b[..., -1:].expand(*b.shape[:-1], self.space.vector_dim)], -1
+            )
+        if not b.requires_grad and unwatched() and not b.is_inference():
+            self._scaled = b, scales, version(b)
+        return scales
 
     def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
         """The diffusion, and the Itô less the Stratonovich drift: the paper's `sum K_j / 2`."""
@@ -163,32 +177,34 @@ class Equation(abc.ABC):
         gap = zero if a is None else a
         gap = gap if prior is None else gap - prior
         if b is not None and self.noise == "general":
-            u = (torch.linalg.pinv(b) * gap.unsqueeze(-2)).sum(-1)
-            self._unreachable = gap.detach(), (b.detach() * u.detach().unsqueeze(-2)).sum(-1)
+            # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
+            terms = [x.detach().abs().sum(-1) for x in (a, prior) if x is not None]
+            size = sum(terms, b.detach().square().sum((-2, -1)))
+            eps = torch.finfo(self.dtype).eps
+            coarse = 4 * torch.finfo(self.autocast).eps if self.autocast else 0.0
+            u, missed = least_norm(b, gap, (16 * eps + coarse) * size, 1000 * eps + coarse)
+            if not (torch.compiler.is_compiling() or recorder()):
+                self._unreachable.append(missed.any())
         else:
             scales = zero if b is None else self.scales(b)
             u = gap / torch.where((gap == 0) & (scales == 0), 1, scales)
         return u.square().sum(-1, keepdim=True) / 2
 
-    def audit(self) -> None:
-        """Look over the last step for what deserves a warning. This waits for the device."""
-        if self._unreachable and clearly_differ(*self._unreachable):
+    def review(self) -> None:
+        """Look over the last steps for what deserves a warning. This waits for the device."""
+        missed, self._unreachable = self._unreachable, []
+        if missed and largest(torch.stack(missed)):
             self.warn_once(
                 "`drift - prior_drift` has a part that the diffusion cannot produce, so the true "
                 "KL divergence is infinite. `logqp` leaves that part out, as torchsde does."
             )
 
-    def warn_once(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
+    def warn_once(self, message: str, topic: str | None = None) -> None:
+        if (topic := topic or message) not in self._warned:
+            self._warned.add(topic)
             warn(message)
 
 
 def _normalises_batches(sde: Any) -> bool:
     modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
     return any(module.training and "BatchNorm" in type(module).__name__ for module in modules)
-
-
-def clearly_differ(x: Tensor, y: Tensor) -> bool:
-    """Whether they differ by more than rounding, even that of a network in bfloat16."""
-    return bool(largest((x - y).norm() > 0.05 * x.norm() + 100 * torch.finfo(x.dtype).eps))

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._common.messages import check_choice
-from .._common.modes import transformed
+from .._common.modes import largest, transformed
 from .._geometry import tangent
-from .equation import Equation, clearly_differ
+from .clock import plain
+from .equation import Equation
 from .increment import Increment
 from .space import Space, State
 
@@ -87,7 +88,7 @@ class FlatEquation(Equation):
                     f"`{part}` of a torchsde SDE with noise_type={self.sde.noise_type!r} must "
                     f"return shape {shape} here, but `{name}` gave {seen}."
                 )
-            checked[part] = result.to(self.dtype)
+            checked[part] = plain(result).to(self.dtype)
         return checked
 
     def _coordinates(self, y: State, flat: Tensor) -> Tensor:
@@ -116,7 +117,9 @@ class FlatEquation(Equation):
             return super().increment(t, y, h, dW, sde_type)
         f, noise = self._drift_and_noise(t, y, dW)
         self._last_noise = y.R.detach(), noise.detach()
-        return Increment(None, h, None, self._coordinates(y, f * h + noise))
+        return Increment(
+            None, h, None, self._coordinates(y, f * h + noise), None, Increment(f, h, None, noise)
+        )
 
     def drift(self, t: Tensor, y: State) -> Tensor:
         if name := self._first("f", "f_and_g"):
@@ -140,11 +143,14 @@ class FlatEquation(Equation):
             self._last_noise = y.R.detach(), columns.detach()
         return self._coordinates(y, columns).movedim(0, -1)
 
-    def audit(self) -> None:
-        super().audit()
+    def review(self) -> None:
+        super().review()
         if self._last_noise:
             R, noise = self._last_noise[0], self.space.unflatten(self._last_noise[1]).R
-            if clearly_differ(noise, tangent.project(R, noise)):
+            self._last_noise = None
+            # The share allows for rounding, even that of a network in bfloat16.
+            rounding = 0.05 * noise.norm() + 100 * torch.finfo(noise.dtype).eps
+            if largest((noise - tangent.project(R, noise)).norm() > rounding):
                 self.warn_once(
                     "The diffusion of this SDE is not tangent to SO(n), so the equation as written "
                     "leaves the group. Only its tangent part is solved. Each column of `g` should "

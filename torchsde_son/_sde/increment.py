@@ -20,6 +20,7 @@ class Increment(NamedTuple):
     b: Tensor | None
     dW: Tensor | None
     kl: Tensor | None = None
+    unprojected: "Increment | None" = None  # a flat SDE's drift and noise, apart
 
     def coordinates(self) -> Tensor:
         return coordinates(self.a, self.h, self.b, self.dW)

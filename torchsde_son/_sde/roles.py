@@ -24,7 +24,10 @@ def is_written(method: Any) -> bool:
 def still_uses(sde: Any, cls: type, *names: str) -> bool:
     """Whether these methods of `sde` are those of `cls`: no subclass or assignment replaced one."""
     pairs = ((getattr(sde, name), getattr(cls, name)) for name in names)
-    return all(getattr(method, "__func__", method) is original for method, original in pairs)
+    return all(
+        getattr(method, "__func__", method) is original and getattr(method, "__self__", sde) is sde
+        for method, original in pairs
+    )
 
 
 def written_methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:

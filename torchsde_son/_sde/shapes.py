@@ -4,10 +4,11 @@ import math
 import numbers
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._common.modes import transformed
+from .._common.arrays import as_tensor
+from .._common.modes import largest, unwatched
+from .clock import Clock, plain
 
 Shape = tuple[int, ...]
 
@@ -37,6 +38,8 @@ class Shapes:
 
     def read(self, value: Any, like: Tensor) -> Tensor | None:
         """`value` with the dtype and device of `like`. None and the number 0 give None."""
+        if type(value) is Clock:
+            value = plain(value)
         if isinstance(value, Tensor):
             if (
                 value.shape == self.canonical
@@ -64,7 +67,7 @@ class Shapes:
     def _number(self, value: float, like: Tensor) -> Tensor:
         """A number is mostly the same at every step, so its tensor is kept."""
         shape = (1,) * len(self.canonical)
-        if torch.compiler.is_compiling() or transformed():
+        if not unwatched():
             return like.new_full(shape, value)
         if self._last is None or self._last[0] != value:
             self._last = value, like.new_full(shape, value)
@@ -79,13 +82,28 @@ class Shapes:
                 f"{self.name} must be a tensor of shape {self._full}, but is a "
                 f"{type(value).__name__}. Use `torch.tensor` or `torch.stack`."
             )
-        return torch.tensor(value.__array__())
+        return as_tensor(value, like.device)
+
+    def check_samples(self, value: Any, axes: set[int], n: int) -> None:
+        """Refuse a shape that is accepted only because the batch is as long as another axis.
+
+        The samples have been found to lie along these `axes`, if along any.
+        """
+        if not isinstance(value, Tensor) or (shape := tuple(value.shape)) not in self.accepted:
+            return
+        leads = self.accepted[shape][0] == self._full[0]
+        if axes and not (leads and 0 in axes):
+            raise self.error(shape, n, f", with the samples along axis {min(axes)}")
+        A = value.detach()
+        if shape == (n, n) and not axes and largest(A.abs()) > 0 and not largest((A + A.mT).abs()):
+            raise self.error(shape, n, " and is a skew matrix")
 
     def error(self, shape: Shape, n: int, context: str = "") -> ValueError:
         constant = "a number" if self._scale else f"{self._tail}"
         if self._axes:
             constant = f"{self._axes + self._tail} or {constant}"
-        if shape[-2:] == (n, n) and len(shape) > len(self._full) - 1 and shape != self._full:
+        matrices = shape[-2:] == (n, n) and len(shape) >= len(self._full) and not self._scale
+        if "skew" in context or (matrices and shape != self._full):
             advice = "If these are skew matrices, return their coordinates: `vee(Z)`."
         else:
             advice = self._note

@@ -6,20 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernels.turn import Slots
 from ..._noise.sources import Draw
+from ..._problem.problem import Problem
 from ..._problem.times import Block
 from ..._schemes.scheme import Step
-from ..._sde.coordinate import NativeEquation
+from ..._sde.clock import Clock, backed, exact, plain
+from ..._sde.coordinate import CoordinateEquation
 from ..._sde.increment import Increment
 from ..._sde.space import State
-from .eager import Stepper, Task
+from .eager import Stepper, polished_unless_long
 
 
-class _OverTime(NativeEquation):
+class _OverTime(CoordinateEquation):
     """An equation whose `t` is a vector, and whose coefficients lead with an axis of steps."""
 
-    def __init__(self, equation: NativeEquation) -> None:
+    def __init__(self, equation: CoordinateEquation) -> None:
         vars(self).update(vars(equation))
         self._one_time, self._can_map = equation, True
         self._constants: dict[str, Tensor | None] = {}
@@ -29,31 +30,39 @@ class _OverTime(NativeEquation):
             value = self._one_time.evaluate(role, time, y)
             return y.R.new_zeros(()) if value is None else value
 
-        if role not in self.methods:
-            return None
-        if self.constant:
-            if role not in self._constants:
-                self._constants[role] = self._one_time.evaluate(role, t[0], y)
-            return self._constants[role]
+        if role not in self.methods or role in self._constants:
+            return self._constants.get(role)
         values = self._mapped(at, t)
-        return None if values.ndim == 1 else values
+        result = None if values.ndim == 1 else values
+        if values.stride(0) == 0 and len(values) > 1:  # `vmap` repeats what does not depend on `t`
+            result = self._constants[role] = None if result is None else values[0]
+            self.constant = {"drift", "diffusion"}.intersection(self.methods) <= {*self._constants}
+            self.constant &= not self.logqp or "prior_drift" in self._constants
+        return result
 
     def _mapped(self, at: Any, t: Tensor) -> Tensor:
+        def at_step(time: Tensor, index: Tensor) -> Tensor:
+            return at(backed(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
+
         if self._can_map:
             try:
-                return torch.vmap(at, randomness="different")(t)
+                steps = torch.arange(len(t), device=t.device)
+                return torch.vmap(at_step, randomness="different")(plain(t), steps)
             except RuntimeError as error:
-                at(t[0])  # an error of the user's own comes out here
+                values = [at(t[0])]  # an error of the user's own comes out here
                 self._can_map = False
                 self.warn_once(
                     "With `state_dependent=False`, the coefficients are called once for each step, "
                     "which is slow, because `torch.vmap` cannot map them over time. Use tensor "
                     f"operations on `t` in place of `float(t)` or `if`. The cause: {error!s:.200}"
                 )
-        return torch.stack(torch.broadcast_tensors(*(at(time) for time in t)))
+        else:
+            values = []
+        values += [at(t[i]) for i in range(len(values), len(t))]
+        return torch.stack(torch.broadcast_tensors(*values))
 
 
-class Scanner(Stepper):
+class BlockwiseStepper(Stepper):
     """Runs the scheme once, on all the steps side by side, to list the increments of each step.
 
     The scheme's "states" are then only lists of increments, and one kernel multiplies them out.
@@ -61,24 +70,23 @@ class Scanner(Stepper):
 
     longest_block = 4096
 
-    def __init__(self, task: Task, equation: NativeEquation) -> None:
-        super().__init__(task)
-        self._equation = _OverTime(equation)
+    def __init__(self, problem: Problem, equation: CoordinateEquation) -> None:
+        super().__init__(problem)
+        self._over_time = _OverTime(equation)
 
     def run(self, block: Block, noise: Draw, y: State) -> tuple[State, State | None]:
-        steps, equation = len(block.h), self._equation
-        ts, h = self.tensor(block.times, self.task.time_dtype), block.h
-        length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None], y.R.dtype)
-        listed: Any = self.task.advance(
-            equation, _append, Step(ts[:-1], ts[1:], length, *noise), _Pending(y, ())
-        )
-        equation.audit()
+        steps, equation = len(block.h), self._over_time
+        ts, h = self.problem.clock.tensor(block.shown), block.h
+        length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None])
+        step = Step(ts[:-1], ts[1:], length, *noise)
+        listed: Any = self.problem.scheme.advance(equation, _append, step, _Pending(y, ()))
+        equation.review()
         increments, outputs = listed.increments, len(block.outputs)
 
-        ends = np.union1d(block.outputs, [steps - 1]) + 1
-        slots = Slots.keeping(ends * len(increments) - 1, steps * len(increments))
-        R, x = self.task.retraction.move(y, _interleave(increments, steps), slots)
-        path = State(R, x)
+        y = polished_unless_long(y, block)
+        path = self.retraction(y, _interleave(increments, steps), block.slots(len(increments)))
+        if self.retraction.excess:
+            self.retraction.excess.gather(steps)
         last, kept = path.map(lambda part: part[-1]), path.map(lambda part: part[:outputs])
         if y.kl is not None:
             each_step = sum(z.kl for z in increments).squeeze(-1).expand(steps, len(y.kl))

@@ -1,7 +1,6 @@
 """Takes the steps of a block one after another. The other steppers are faster in special cases."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,28 +9,29 @@ from torch import Tensor
 from ..._common.messages import describe_sample
 from ..._common.modes import largest
 from ..._geometry.plain import OutsideDomain
+from ..._geometry.rounding import shed_rounding
 from ..._noise.sources import Draw, SeededNoise
+from ..._problem.problem import Problem
 from ..._problem.times import Block
-from ..._schemes.scheme import Advance, Retraction, Step
-from ..._sde.equation import Equation
+from ..._schemes.scheme import Step
 from ..._sde.space import State, join
 
+POLISH_EVERY = 32  # steps between two corrections of the rounding
 _MOST_DRAWS = 200
+
+
+def polished(y: State, step: int) -> State:
+    """The state before a step, cleared of its rounding if that is due."""
+    return y._replace(R=shed_rounding(y.R)) if step and step % POLISH_EVERY == 0 else y
+
+
+def polished_unless_long(y: State, block: Block) -> State:
+    """For a kernel, which corrects the rounding itself within a block that is long enough."""
+    return polished(y, block.first) if len(block.h) < POLISH_EVERY // 2 else y
 
 
 class TooLarge(ValueError):
     """A step that `tasp` cannot take, under a rule that does not split it."""
-
-
-class Task(NamedTuple):
-    """What stays the same through a solve."""
-
-    equation: Equation
-    advance: Advance
-    retraction: Retraction
-    time_dtype: torch.dtype
-    batch_shape: tuple[int, ...]
-    redraws: SeededNoise | None  # for the "resample" rule
 
 
 class Stepper:
@@ -39,8 +39,13 @@ class Stepper:
 
     longest_block = 32
 
-    def __init__(self, task: Task) -> None:
-        self.task = task
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.equation, self.retraction = problem, problem.equation, problem.retraction
+        self.taken: list[State] = []  # the next steps, if another stepper has taken them already
+        redraws = problem.options.redraws()
+        self._redraws = redraws and SeededNoise(
+            self.equation, problem.scheme.extra_noise, problem.seed
+        )
 
     def run(self, block: Block, noise: Draw, y: State) -> tuple[State, State | None]:
         wanted, outputs, kl = set(block.outputs.tolist()), [], y.kl
@@ -50,38 +55,41 @@ class Stepper:
             if index in wanted:
                 outputs.append(end)
                 kl = None if kl is None else torch.zeros_like(kl)
+        if self.retraction.excess:
+            self.retraction.excess.gather()
         return end._replace(kl=kl), join(outputs, torch.stack) if outputs else None
 
     def states(self, block: Block, noise: Draw, y: State) -> Iterator[State]:
         """The state after each step, with the KL divergence of that step alone."""
         for index, step in enumerate(self.steps(block, noise)):
-            y = self.take(block, index, step, y)
+            y = polished(y, block.first + index)
+            y = self.taken.pop(0) if self.taken else self.take(block, index, step, y)
             yield y
 
-    def tensor(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
-        return torch.tensor(values, dtype=dtype, device=self.task.equation.device)
+    def tensor(self, values: np.ndarray) -> Tensor:
+        return torch.tensor(values, dtype=self.equation.dtype, device=self.equation.device)
 
     def steps(self, block: Block, noise: Draw) -> list[Step]:
-        ts, (dWs, extras) = self.tensor(block.times, self.task.time_dtype).unbind(), noise
+        ts, (dWs, extras) = self.problem.clock.each(block.shown), noise
         each_extra = [None] * len(dWs) if extras is None else extras.unbind()
         return list(map(Step, ts, ts[1:], block.h.tolist(), dWs.unbind(), each_extra))
 
     def take(self, block: Block, index: int, step: Step, y: State) -> State:
         """One step, under the rule for increments that `tasp` cannot take."""
-        task = self.task
+        advance = self.problem.scheme.advance
         for attempt in range(1, _MOST_DRAWS + 1):
             try:
-                return task.advance(task.equation, task.retraction, step, State(y.R, y.x))
+                return advance(self.equation, self.retraction, step, State(y.R, y.x))
             except OutsideDomain as error:
                 norms = error.norms.reshape(len(y.R), -1)
-            if task.redraws is None:
+            if not self._redraws:
                 break
-            alone = Block(block.first + index, block.times[:0], block.h[index:][:1], block.outputs)
-            step = _redrawn(step, task.redraws.draw(alone, attempt), (norms >= 1).any(-1))
-        after = f" after {_MOST_DRAWS} draws of the noise" if task.redraws else ""
+            alone = block.part(index, index + 1)
+            step = _redrawn(step, self._redraws.draw(alone, attempt), (norms >= 1).any(-1))
+        after = f" after {_MOST_DRAWS} draws of the noise" if self._redraws else ""
         raise TooLarge(
             f"The step from t = {block.times[index]:.12g} is too large for `tasp`"
-            f"{describe_sample(norms >= 1, task.batch_shape, ' in ')}: |Z|_2 is "
+            f"{describe_sample(norms >= 1, self.problem.form.batch_shape, ' in ')}: |Z|_2 is "
             f"{largest(norms.nan_to_num()):.3g}{after}, and must be below 1. Use a smaller `dt`, "
             "or options={'large_step': 'split'}."
         )

@@ -13,8 +13,8 @@ from typing import Any
 from ..._common.series import LIMIT, trigonometric
 from ..._jit.arguments import Arguments
 from ..._jit.elementary import horner, terms
-from ..._jit.gate import HALVED
 from ..._jit.language import Value, Variable, constant, intrinsic, repeat, when, where
+from ..flags import HALVED
 
 Matrix = list[list[Any]]  # of Value, or None for zero
 
@@ -103,19 +103,25 @@ def _beyond_limit(kind: str, x: Value) -> list[Value]:
     return [alpha, beta, (cos.value * rate - alpha) / (2 * x), (alpha * rate * 0.5 - beta) / x]
 
 
+def factors(kind: str, x: Value) -> list[Value]:
+    """`alpha`, `beta` and their derivatives, for any `x`."""
+    results = [Variable(factor) for factor in _within_limit(kind, x)]
+    if kind in LIMIT:
+        large = x > LIMIT[kind] ** 2
+        with when(large.any()):
+            for result, beyond in zip(results, _beyond_limit(kind, x), strict=True):
+                result.value = where(large, beyond, result.value)
+    return [result.value for result in results]
+
+
 class Retraction:
     """The retraction `I + D` of the coordinates `z`, and its derivative."""
 
     def __init__(self, args: Arguments, kind: str, z: Sequence[Value]) -> None:
         x = dot(z, z)
-        factors = [Variable(factor) for factor in _within_limit(kind, x)]
-        if kind in LIMIT:
-            large = x > LIMIT[kind] ** 2
-            args.flag(HALVED, large.any())
-            with when(large.any()):
-                for factor, beyond in zip(factors, _beyond_limit(kind, x), strict=True):
-                    factor.value = where(large, beyond, factor.value)
-        self._alpha, self._beta, *self._derivatives = (factor.value for factor in factors)
+        if kind == "split":
+            args.flag(HALVED, (x > LIMIT[kind] ** 2).any())
+        self._alpha, self._beta, *self._derivatives = factors(kind, x)
         self._z, self._Z = z, hat(z)
         self._S = product(self._Z, self._Z)
         pairs = zip(flat(self._Z), flat(self._S), strict=True)

@@ -1,18 +1,28 @@
 """The kernels for n > 3."""
 
 from collections.abc import Iterator
+from typing import Any
 
+from ..._common.series import SKEW_TOLERANCE
 from ..._jit.arguments import Arguments, Array
-from ..._jit.gate import NOT_SKEW, SKEW_TOLERANCE
 from ..._jit.language import Operand, Value, intrinsic, loop, when
+from ..._jit.signature import declares
+from ..flags import UNFIT
+from . import signatures
 from .closed_form import POSITIONS
 from .matrices import Matrix
 from .polynomial import Retraction
-from .signatures import POLISH_EVERY, Turns
+from .signatures import POLISH_EVERY, Turns, matrices
 
 
-def _samples(args: Arguments, batch: Value) -> Iterator[Value]:
-    for _, start, stop in args.shares(batch):
+def _samples(args: Arguments) -> Iterator[Value]:
+    for _, start, stop in args.split(args.batch):
+        yield from loop(start, stop)
+
+
+def _rotations(job: Turns, backward: bool) -> Iterator[Value]:
+    for share, start, stop in job.args.split(job.items):
+        job.move_vector(share, backward)
         yield from loop(start, stop)
 
 
@@ -30,19 +40,20 @@ def _basis(n: int) -> Iterator[tuple[Operand, Operand, Operand]]:
 
 
 class _Row:
-    """The coordinates of one sample at one step."""
+    """The coordinates of one rotation at one step."""
 
-    def __init__(self, array: Array, step: Value, sample: Value) -> None:
-        self._pointer, self._stride = array.at(step, sample), array.strides[2]
+    def __init__(self, job: Turns, array: Array, step: Value, item: Value) -> None:
+        self._pointer = array.at(step, item // job.group, item % job.group * job.dim)
+        self._stride = array.strides[2]
 
     def __getitem__(self, index: Operand) -> Value:
         return self._pointer[self._stride * index]
 
 
-def _hat(Z: Matrix, job: Turns, step: Value, sample: Value, sign: int) -> None:
-    a, b, dW = (_Row(x, step, sample) for x in (job.a, job.b, job.dW))
+def _hat(Z: Matrix, job: Turns, step: Value, item: Value, sign: int) -> None:
+    a, b, dW = (_Row(job, x, step, item) for x in (job.a, job.b, job.dW))
     for index, i, j in _basis(Z.n):
-        z = (a[index] * job.h + b[index] * dW[index]) * sign
+        z = (a[index] * job.args.h + b[index] * dW[index]) * sign
         Z[i, j], Z[j, i] = z, -z
     for i in loop(0, Z.n):
         Z[i, i] = 0.0
@@ -61,108 +72,111 @@ def _advance(R: Matrix, D: Matrix, spare: Matrix, world: bool) -> None:
     R.combine((1, R), (1, spare))
 
 
-def turn(args: Arguments, n: int, kind: str, world: bool) -> None:
-    job = Turns(args, backward=False)
-    retraction, R, spare = Retraction(args, n, kind, backward=False), Matrix(n), Matrix(n)
-    for sample in _samples(args, job.batch):
-        R.load(job.start + sample * (n * n))
+@declares(signatures.turn)
+def turn(args: Arguments, *fixed: Any) -> None:
+    n = (job := Turns(args, *fixed)).n
+    retraction, R, spare = Retraction(args, n, job.kind, backward=False), Matrix(n), Matrix(n)
+    for item in _rotations(job, backward=False):
+        R.load(args.start + item * (n * n))
         for step in loop(0, job.steps):
-            _hat(retraction.Z.value, job, step, sample, sign=1)
+            _hat(retraction.Z.value, job, step, item, sign=1)
             retraction.run()
-            _advance(R, retraction.D.value, spare, world)
+            _advance(R, retraction.D.value, spare, job.world)
             due = (step % POLISH_EVERY).equals(POLISH_EVERY - 1)
             with when(due | (retraction.halvings.value > 1)):  # each squaring doubles rounding
                 _polish(R, spare, retraction.D.value)
-            with when(job.slots[step] >= 0):
-                R.store(job.path + (job.slots[step] * job.batch + sample) * (n * n))
+            with when(job.slot(step) >= 0):
+                R.store(args.path + (job.slot(step) * job.items + item) * (n * n))
 
 
-def turn_backward(args: Arguments, n: int, kind: str, world: bool) -> None:
-    job, retraction = Turns(args, backward=True), Retraction(args, n, kind, backward=True)
+@declares(signatures.turn_backward)
+def turn_backward(args: Arguments, *fixed: Any) -> None:
+    n = (job := Turns(args, *fixed)).n
+    retraction = Retraction(args, n, job.kind, backward=True)
     M, grad_Z = retraction.Z.derivative, retraction.D.derivative
     assert M and grad_Z
     G, R, spare = Matrix(n), Matrix(n), Matrix(n)
-    for sample in _samples(args, job.batch):
+    for item in _rotations(job, backward=True):
         G.clear()
         for done in loop(0, job.steps):
             step = job.steps - 1 - done
-            with when(job.slots[step] >= 0):
-                spare.load(job.grad_path + (job.slots[step] * job.batch + sample) * (n * n))
+            with when(job.slot(step) >= 0):
+                spare.load(args.grad_path + (job.slot(step) * job.items + item) * (n * n))
                 G.combine((1, G), (1, spare))
-            R.load(job.before(step, n) + sample * (n * n))
-            if world:
+            R.load(job.before(step) + item * (n * n))
+            if job.world:
                 spare.transpose(R)
                 M.multiply(G, spare)
             else:
                 M.multiply(R, G, flip=True)
-            _hat(retraction.Z.value, job, step, sample, sign=-1)
+            _hat(retraction.Z.value, job, step, item, sign=-1)
             retraction.run()
-            _advance(G, retraction.D.value, spare, world)
+            _advance(G, retraction.D.value, spare, job.world)
 
-            b, dW = _Row(job.b, step, sample), _Row(job.dW, step, sample)
-            row = (step * job.batch + sample) * (n * (n - 1) // 2)
-            for out, factors in (job.grad_a, None), (job.grad_b, dW), (job.grad_dW, b):
+            b, dW = _Row(job, job.b, step, item), _Row(job, job.dW, step, item)
+            row = (step * args.batch + item // job.group) * job.size + item % job.group * job.dim
+            for out, factors in (args.grad_a, None), (args.grad_b, dW), (args.grad_dW, b):
                 with when(out.given()):
                     for index, i, j in _basis(n):
-                        factor = factors[index] if factors else job.h
+                        factor = factors[index] if factors else args.h
                         out[row + index] = (grad_Z[i, j] - grad_Z[j, i]) * factor
-        G.store(job.grad_start + sample * (n * n))
+        G.store(args.grad_start + item * (n * n))
 
 
+@declares(signatures.tangent)
 def tangent(args: Arguments, n: int) -> None:
-    batch, Rs, Us, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
     R, U, A = Matrix(n), Matrix(n), Matrix(n)
-    for sample in _samples(args, batch):
-        R.load(Rs + sample * (n * n))
-        U.load(Us + sample * (n * n))
+    for sample in _samples(args):
+        R.load(args.R + sample * (n * n))
+        U.load(args.U + sample * (n * n))
         A.multiply(R, U, flip=True)
         for index, i, j in _basis(n):
-            out[sample * (n * (n - 1) // 2) + index] = (A[i, j] - A[j, i]) * 0.5
+            args.z[sample * (n * (n - 1) // 2) + index] = (A[i, j] - A[j, i]) * 0.5
 
 
+@declares(signatures.tangent_backward)
 def tangent_backward(args: Arguments, n: int) -> None:
-    batch, (Rs, Us, grads, grad_Rs, grad_Us) = args.integer(), [args.pointer() for _ in range(5)]
     G, factor, result = Matrix(n), Matrix(n), Matrix(n)
-    for sample in _samples(args, batch):
+    for sample in _samples(args):
         for index, i, j in _basis(n):
-            g = grads[sample * (n * (n - 1) // 2) + index] * 0.5
+            g = args.grad[sample * (n * (n - 1) // 2) + index] * 0.5
             G[i, j], G[j, i] = g, -g
-        for source, out, sign in (Rs, grad_Us, 1), (Us, grad_Rs, -1):
+        for source, out, sign in (args.R, args.grad_U, 1), (args.U, args.grad_R, -1):
             factor.load(source + sample * (n * n))
             result.multiply(factor, G)
             result.combine((sign, result))
             result.store(out + sample * (n * n))
 
 
+@declares(matrices("Z", "out"))
 def retract(args: Arguments, n: int, kind: str) -> None:
-    batch, Zs, out = args.integer(), args.pointer(), args.pointer()
     retraction, spare = Retraction(args, n, kind, backward=False), Matrix(n)
     Z, D = retraction.Z.value, retraction.D.value
-    for sample in _samples(args, batch):
-        Z.load(Zs + sample * (n * n))
+    for sample in _samples(args):
+        Z.load(args.Z + sample * (n * n))
         spare.transpose(Z)
         D.combine((1, Z), (1, spare))
         size, error = (intrinsic("sqrt", A.squared_norm()) for A in (Z, D))
-        args.flag(NOT_SKEW, error > SKEW_TOLERANCE * (1 + size))
+        args.flag(UNFIT, error > SKEW_TOLERANCE * (1 + size))
         Z.combine((0.5, Z), (-0.5, spare))
         retraction.run()
         D.shift(1)
         with when(retraction.halvings.value > 1):
             _polish(D, Z, spare)
-        D.store(out + sample * (n * n))
+        D.store(args.out + sample * (n * n))
 
 
+@declares(matrices("Z", "grad", "out"))
 def retract_backward(args: Arguments, n: int, kind: str) -> None:
-    batch, Zs, grads, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
     retraction, spare = Retraction(args, n, kind, backward=True), Matrix(n)
     Z, M, grad_Z = retraction.Z.value, retraction.Z.derivative, retraction.D.derivative
     assert M and grad_Z
-    for sample in _samples(args, batch):
-        Z.load(Zs + sample * (n * n))
+    for sample in _samples(args):
+        Z.load(args.Z + sample * (n * n))
         spare.transpose(Z)
         Z.combine((-0.5, Z), (0.5, spare))
-        M.load(grads + sample * (n * n))
+        M.load(args.grad + sample * (n * n))
         retraction.run()
         spare.transpose(grad_Z)
         grad_Z.combine((0.5, grad_Z), (-0.5, spare))
-        grad_Z.store(out + sample * (n * n))
+        grad_Z.store(args.out + sample * (n * n))

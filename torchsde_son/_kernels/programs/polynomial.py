@@ -11,8 +11,8 @@ import math
 
 from ..._common.series import CAYLEY_LIMIT, LIMIT, MOST_SQUARINGS, approximations
 from ..._jit.arguments import Arguments
-from ..._jit.gate import HALVED, UNFIT
 from ..._jit.language import Operand, Value, Variable, itemsize, loop, real, repeat, table, when
+from ..flags import HALVED, UNFIT
 from .matrices import MIRROR_FROM, Matrix
 
 _POWER = 3  # `highest_power(n)` for every n that the kernels take

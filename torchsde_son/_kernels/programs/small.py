@@ -1,27 +1,31 @@
-"""The kernels for n = 2 and 3."""
+"""The kernels for n = 2 and 3, with one rotation in each lane."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-from ..._jit.arguments import Arguments, Array
-from ..._jit.gate import NOT_SKEW, SKEW_TOLERANCE
+import numpy as np
+
+from ..._common.series import SKEW_TOLERANCE
+from ..._jit.arguments import Arguments
+from ..._jit.derivative import Gradients
+from ..._jit.emitter import Emitter
+from ..._jit.graph import Graph, Symbols
 from ..._jit.language import (
-    INTEGER,
     VECTOR_BYTES,
     Operand,
     Pointer,
     Value,
     Variable,
-    concatenate,
     constant,
     intrinsic,
     itemsize,
-    lanes,
     loop,
-    minimum,
-    scratch,
-    shuffle,
     when,
 )
+from ..._jit.signature import declares
+from ..._jit.tiles import Tile, tiles
+from ..flags import UNFIT
+from . import signatures, symbolic
 from .closed_form import (
     Matrix,
     Retraction,
@@ -35,82 +39,14 @@ from .closed_form import (
     transpose,
     twice_vee,
 )
-from .signatures import POLISH_EVERY, Path, Turns
+from .signatures import POLISH_EVERY, Turns, matrices
 
 
-class Tile:
-    """Neighbouring samples, one in each lane. Spare lanes repeat the last sample of the batch.
-
-    Packed rows of a full tile move as vectors and are transposed in registers. Anything else
-    moves number by number, through a buffer in which each row's entries lie `width` apart.
-    """
-
-    def __init__(self, index: Value, batch: Value, width: int) -> None:
-        self.batch, self.width, self.type = batch, width, lanes(width)
-        self.first = index * width
-        self._full = self.first + width <= batch
-
-    def gather(self, rows: Pointer, down: Operand, along: Operand, count: int) -> list[Value]:
-        """`count` entries of each sample's row, given the strides of the rows and their entries."""
-        width, rows = self.width, rows + self.first * down
-        results = [Variable(0.0, self.type) for _ in range(count)]
-        down, along = constant(down, INTEGER), constant(along, INTEGER)
-        shared = down.equals(0)
-        packed = self._full & down.equals(count) & (along.equals(1) | int(count == 1))
-        with when(shared):
-            for j, result in enumerate(results):
-                result.value = rows[along * j]
-        with when(packed):
-            block = rows.vector(0, width * count)
-            for j, result in enumerate(results):
-                result.value = shuffle(block, block, range(j, width * count, count))
-        with when(~(shared | packed)):
-            buffer = scratch(count * width)
-            for lane in loop(0, width):
-                row = rows + minimum(lane, self.batch - 1 - self.first) * down
-                for j in range(count):
-                    buffer[lane + j * width] = row[along * j]
-            for j, result in enumerate(results):
-                result.value = buffer.vector(j * width, width)
-        return [result.value for result in results]
-
-    def scatter(self, rows: Pointer, down: int, values: Sequence[Value]) -> None:
-        """Store `values` at the start of each sample's row. Spare lanes are dropped."""
-        width, count, rows = self.width, len(values), rows + self.first * down
-        packed = self._full & int(down == count)
-        with when(packed):
-            order = [j * width + lane for lane in range(width) for j in range(count)]
-            block = concatenate(values)
-            rows[0] = shuffle(block, block, order)
-        with when(~packed):
-            buffer = scratch(count * width)
-            for j, value in enumerate(values):
-                buffer[j * width] = value
-            for lane in loop(0, minimum(self.batch - self.first, width)):
-                for j in range(count):
-                    rows[lane * down + j] = buffer[lane + j * width]
-
-    def read(self, array: Array, step: Value, count: int) -> list[Value]:
-        """`array[step, samples, :count]`."""
-        return self.gather(array.at(step), array.strides[1], array.strides[2], count)
-
-    def load(self, pointer: Pointer, slot: Operand, count: int) -> list[Value]:
-        """`[slot, samples]` of a contiguous `(slots, batch, count)` tensor."""
-        return self.gather(pointer + self.batch * slot * count, count, 1, count)
-
-    def store(self, pointer: Pointer, slot: Operand, values: Sequence[Value]) -> None:
-        """The reverse of `load`."""
-        self.scatter(pointer + self.batch * slot * len(values), len(values), values)
+def _width() -> int:
+    return VECTOR_BYTES // itemsize()
 
 
-def tiles(args: Arguments, batch: Value) -> Iterator[Tile]:
-    width = VECTOR_BYTES // itemsize()
-    for _, start, stop in args.shares((batch + (width - 1)) // width):
-        for index in loop(start, stop):
-            yield Tile(index, batch, width)
-
-
-class MatrixVariable:
+class _MatrixVariable:
     """A matrix that a loop carries along."""
 
     def __init__(self, entries: Sequence[Operand], tile: Tile) -> None:
@@ -126,88 +62,119 @@ class MatrixVariable:
             entry.value = x
 
 
-def keep(tile: Tile, job: Path, step: Value, R: MatrixVariable) -> None:
-    """End a step: correct the rounding now and then, and store the state if it has a slot."""
-    with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
-        R.value = polish(R.value)
-    with when(job.slots[step] >= 0):
-        tile.store(job.path, job.slots[step], flat(R.value))
+def _tiles_of(job: Turns, backward: bool) -> Iterator[Tile]:
+    for share, start, stop in job.args.split((job.items + (_width() - 1)) // _width()):
+        job.move_vector(share, backward)
+        for index in loop(start, stop):
+            yield Tile(index, job.args.batch, _width(), job.group)
 
 
-def recall(tile: Tile, job: Path, step: Value, G: MatrixVariable) -> None:
-    """Begin a step backwards: add the gradient of its result, if that was stored."""
-    with when(job.slots[step] >= 0):
-        stored = tile.load(job.grad_path, job.slots[step], len(flat(G.value)))
-        G.value = add(G.value, square(stored))
+def _increment(tile: Tile, job: Turns, step: Value) -> list[list[Value]]:
+    a, b, dW = (tile.read(x, step, job.dim) for x in (job.a, job.b, job.dW))
+    z = [a_j * job.args.h + b_j * dW_j for a_j, b_j, dW_j in zip(a, b, dW, strict=True)]
+    return [z, b, dW]
 
 
-def _increment(tile: Tile, job: Turns, step: Value, n: int) -> list[list[Value]]:
-    a, b, dW = (tile.read(x, step, n * (n - 1) // 2) for x in (job.a, job.b, job.dW))
-    return [[a_j * job.h + b_j * dW_j for a_j, b_j, dW_j in zip(a, b, dW, strict=True)], b, dW]
-
-
-def turn(args: Arguments, n: int, kind: str, world: bool) -> None:
-    job = Turns(args, backward=False)
-    for tile in tiles(args, job.batch):
-        R = MatrixVariable(tile.load(job.start, 0, n * n), tile)
+@declares(signatures.turn)
+def turn(args: Arguments, *fixed: Any) -> None:
+    job = Turns(args, *fixed)
+    for tile in _tiles_of(job, backward=False):
+        R = _MatrixVariable(tile.load(args.start, 0, job.n**2), tile)
         for step in loop(0, job.steps):
-            z, _, _ = _increment(tile, job, step, n)
-            R.value = Retraction(args, kind, z).turn(R.value, world)
-            keep(tile, job, step, R)
+            z, _, _ = _increment(tile, job, step)
+            R.value = Retraction(args, job.kind, z).turn(R.value, job.world)
+            with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
+                R.value = polish(R.value)
+            with when(job.slot(step) >= 0):
+                tile.store(args.path, job.slot(step), flat(R.value))
 
 
-def turn_backward(args: Arguments, n: int, kind: str, world: bool) -> None:
-    job = Turns(args, backward=True)
-    for tile in tiles(args, job.batch):
-        G = MatrixVariable([0.0] * (n * n), tile)
+@declares(signatures.turn_backward)
+def turn_backward(args: Arguments, *fixed: Any) -> None:
+    job = Turns(args, *fixed)
+    for tile in _tiles_of(job, backward=True):
+        G = _MatrixVariable([0.0] * job.n**2, tile)
         for done in loop(0, job.steps):
             step = job.steps - 1 - done
-            recall(tile, job, step, G)
-            z, b, dW = _increment(tile, job, step, n)
-            R = square(tile.load(job.before(step, n), 0, n * n))
-            G.value, grad_z = Retraction(args, kind, z).turn_back(R, G.value, world)
-            for out, factors in (job.grad_a, [job.h] * len(z)), (job.grad_b, dW), (job.grad_dW, b):
+            with when(job.slot(step) >= 0):
+                G.value = add(G.value, square(tile.load(args.grad_path, job.slot(step), job.n**2)))
+            z, b, dW = _increment(tile, job, step)
+            R = square(tile.load(job.before(step), 0, job.n**2))
+            G.value, grad_z = Retraction(args, job.kind, z).turn_back(R, G.value, job.world)
+            for out, factors in (
+                (args.grad_a, [args.h] * len(z)),
+                (args.grad_b, dW),
+                (args.grad_dW, b),
+            ):
                 with when(out.given()):
-                    tile.store(out, step, [g * x for g, x in zip(grad_z, factors, strict=True)])
-        tile.store(job.grad_start, 0, flat(G.value))
+                    grads = [g * x for g, x in zip(grad_z, factors, strict=True)]
+                    tile.store(out, step, grads, job.vector_dim)
+        tile.store(args.grad_start, 0, flat(G.value))
 
 
+@declares(matrices("R", "out"))
 def shed_rounding(args: Arguments, n: int) -> None:
-    batch, Rs, out = args.integer(), args.pointer(), args.pointer()
-    for tile in tiles(args, batch):
-        tile.store(out, 0, flat(polish(square(tile.load(Rs, 0, n * n)))))
+    for tile in tiles(args, _width()):
+        tile.store(args.out, 0, flat(polish(square(tile.load(args.R, 0, n * n)))))
 
 
+@declares(signatures.tangent)
 def tangent(args: Arguments, n: int) -> None:
-    batch, Rs, Us, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
-    for tile in tiles(args, batch):
-        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (Rs, Us))
-        tile.store(out, 0, [x * 0.5 for x in twice_vee(product(transpose(R), U))])
+    for tile in tiles(args, _width()):
+        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (args.R, args.U))
+        tile.store(args.z, 0, [x * 0.5 for x in twice_vee(product(transpose(R), U))])
 
 
+@declares(signatures.tangent_backward)
 def tangent_backward(args: Arguments, n: int) -> None:
-    batch, (Rs, Us, grads, grad_Rs, grad_Us) = args.integer(), [args.pointer() for _ in range(5)]
-    for tile in tiles(args, batch):
-        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (Rs, Us))
-        G = hat([g * 0.5 for g in tile.load(grads, 0, n * (n - 1) // 2)])
-        tile.store(grad_Rs, 0, flat(product(U, transpose(G))))
-        tile.store(grad_Us, 0, flat(product(R, G)))
+    for tile in tiles(args, _width()):
+        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (args.R, args.U))
+        G = hat([g * 0.5 for g in tile.load(args.grad, 0, n * (n - 1) // 2)])
+        tile.store(args.grad_R, 0, flat(product(U, transpose(G))))
+        tile.store(args.grad_U, 0, flat(product(R, G)))
 
 
+@declares(matrices("Z", "out"))
 def retract(args: Arguments, n: int, kind: str) -> None:
-    batch, Zs, out = args.integer(), args.pointer(), args.pointer()
-    for tile in tiles(args, batch):
-        Z = square(tile.load(Zs, 0, n * n))
+    for tile in tiles(args, _width()):
+        Z = square(tile.load(args.Z, 0, n * n))
         size, error = (intrinsic("sqrt", dot(flat(A), flat(A))) for A in (Z, add(Z, transpose(Z))))
-        args.flag(NOT_SKEW, (error > SKEW_TOLERANCE * (1 + size)).any())
+        args.flag(UNFIT, (error > SKEW_TOLERANCE * (1 + size)).any())
         D = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).D
-        tile.store(out, 0, [D[i][j] + 1 if i == j else D[i][j] for i in range(n) for j in range(n)])
+        E = [D[i][j] + 1 if i == j else D[i][j] for i in range(n) for j in range(n)]
+        tile.store(args.out, 0, E)
 
 
+@declares(matrices("Z", "grad", "out"))
 def retract_backward(args: Arguments, n: int, kind: str) -> None:
-    batch, Zs, grads, out = args.integer(), args.pointer(), args.pointer(), args.pointer()
-    for tile in tiles(args, batch):
-        Z, M = (square(tile.load(pointer, 0, n * n)) for pointer in (Zs, grads))
+    for tile in tiles(args, _width()):
+        Z, M = (square(tile.load(pointer, 0, n * n)) for pointer in (args.Z, args.grad))
         grad_z = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).gradient(M)
-        zero = constant(0.0, tile.type)
-        tile.store(out, 0, [zero if x is None else x for x in flat(hat([g * 0.5 for g in grad_z]))])
+        entries, zero = flat(hat([g * 0.5 for g in grad_z])), constant(0.0, tile.type)
+        tile.store(args.out, 0, [zero if x is None else x for x in entries])
+
+
+def _map(
+    args: Arguments, n: int, function: Callable[[Symbols], Symbols], *sources: Pointer
+) -> None:
+    """Write a symbolic function of a matrix; or, given the result's gradient too, its backward."""
+    graph = Graph()
+    inputs = [graph.input(n * n, active=True) for _ in sources]
+    result: np.ndarray = function(graph.symbols(inputs[0]).reshape(n, n)).ids.ravel()
+    if inputs[1:]:
+        result = Gradients(graph, result, graph.symbols(inputs[1])).of(inputs[0].ids()).ids
+    emitter = Emitter(args, graph, [result], 2 * _width(), () if inputs[1:] else ["flag"])
+    for tile in tiles(args, 2 * _width()):
+        for x, source in zip(inputs, sources, strict=True):
+            tile.fetch(emitter.units(x), source, n * n)
+        tile.put(emitter.run()[0], args.out, n * n)
+
+
+@declares(matrices("R", "out"))
+def log(args: Arguments, n: int) -> None:
+    _map(args, n, symbolic.log, args.R)
+
+
+@declares(matrices("R", "grad", "out"))
+def log_backward(args: Arguments, n: int) -> None:
+    _map(args, n, symbolic.log, args.R, args.grad)

@@ -1,15 +1,33 @@
+"""`"compile"` where no kernel can serve, as on other devices."""
+
 import functools
 
 import pytest
 import torch
-from support import COARSE, Flat, Wavy, all_close, close, equation, rotations, with_gradients
+from support import (
+    COARSE,
+    Flat,
+    Wavy,
+    all_close,
+    close,
+    equation,
+    plain_torch,
+    rotations,
+    with_gradients,
+)
 
 import torchsde_son as son
-from torchsde_son._integrate.steppers import dynamo as compiled
+from torchsde_son._integrate.steppers import dynamo
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
 COMPILE = {"compile": True}
+
+
+@pytest.fixture(autouse=True)
+def no_kernels():
+    with plain_torch():
+        yield
 
 
 @pytest.fixture
@@ -22,7 +40,7 @@ def graphs(monkeypatch):
         return graph
 
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend=backend))
-    monkeypatch.setattr(compiled, "_compiled", {})
+    monkeypatch.setattr(dynamo, "_compiled", {})
     return found
 
 

@@ -1,0 +1,4 @@
+"""What a kernel can tell its caller."""
+
+HALVED = 1  # an increment passed its limit, and was taken in pieces
+UNFIT = 2  # an input is out of the kernel's range or not valid, so the result must not be used
