@@ -2,6 +2,7 @@
 
 import difflib
 import sys
+import traceback
 import warnings
 from collections.abc import Collection
 from types import FrameType
@@ -43,6 +44,13 @@ def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> s
 
 def is_library(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES
+
+
+def user_line(error: BaseException) -> tuple[str, int] | None:
+    """The last file and line of the user's through which an error came."""
+    frames = traceback.walk_tb(error.__traceback__)
+    lines = [(frame.f_code.co_filename, line) for frame, line in frames if not is_library(frame)]
+    return lines[-1] if lines else None
 
 
 def warn(message: str) -> None:

@@ -1,6 +1,7 @@
 """How code below the recorder of `_trace` can tell that its operations are being recorded."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -16,7 +17,15 @@ active = _Active()
 def recorder() -> Any:
     """The recorder at work on this thread, if any.
 
-    A function that has a rule in `_trace/rules.py` hands itself to `recorder().whole`, so that it
+    A function that has a rule in `_trace/lowering.py` hands itself to `recorder().whole`, so that it
     is recorded as one operation.
     """
     return None if torch.compiler.is_compiling() else active.recorder
+
+
+def sealed(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which costs a recorder less than its operations would one by one.
+
+    It must read nothing but its arguments, make new tensors, and not be differentiated in the step.
+    """
+    return recording.sealed(function, *args) if (recording := recorder()) else function(*args)

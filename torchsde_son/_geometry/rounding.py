@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common.messages import describe_sample
-from .._common.modes import in_a_hurry, is_differentiated, largest, rarely, traced
+from .._common.modes import full_precision, in_a_hurry, is_differentiated, largest, rarely, traced
 from .._common.series import defect_tolerance
 from .._kernels import maps
 from .algebra import identity_like
@@ -67,6 +67,21 @@ def shed_rounding(R: Tensor) -> Tensor:
     polished = maps.launch("shed_rounding", [value], polish) if R.shape[-1] <= 3 else None
     polished = polish(value) if polished is None else polished
     return R + (polished - value) if is_differentiated(R) else polished
+
+
+def nearest_copy(name: str, R: Tensor) -> Tensor:
+    """Check the user's rotations, and give the nearest ones in fresh, contiguous memory."""
+    differentiated = is_differentiated(R)
+    quick = R.shape[-1] <= 3 and not differentiated
+    if quick and (copy := maps.launch("copy_rotations", [R], torch.clone)) is not None:
+        return copy
+    # Undo `expand` along the batch axes, so that each matrix is checked once.
+    distinct = (
+        R if differentiated else R[tuple(slice(1 if s == 0 else None) for s in R.stride()[:-2])]
+    )
+    with full_precision(R.device):
+        nearest = orthogonalise(distinct, check_rotations(name, distinct, allow_nan=False))
+    return nearest.expand(R.shape).clone(memory_format=torch.contiguous_format)
 
 
 def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:

@@ -5,6 +5,7 @@ An increment is given as `a h + b dW`, so that a kernel can form it on the way.
 
 import functools
 import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,11 +40,7 @@ def turn(
     The third result says whether any increment was split. The plain path leaves it on the device.
     """
     if recording := recorder():
-        z = plain.coordinates(a, h, b, dW).expand(len(R), _size(R, x))
-        turned, halved = recording.whole(
-            turn_by, R, z if x is None else z[:, : _size(R)], kind, world
-        )
-        return turned, None if x is None else x + z[:, _size(R) :], halved
+        return recording.sealed(_recorded_turn, R, x, a, h, b, dW, kind, world)
     if type(h) is not float:
         a, h = None if a is None else a * h, 1.0
     if slots is not None and x is not None:
@@ -54,11 +51,20 @@ def turn(
     return kernel.turn(plain_turn, *arguments) or plain_turn(*arguments)
 
 
+def _recorded_turn(
+    R: Tensor, x: Any, a: Any, h: Any, b: Any, dW: Any, kind: str, world: bool
+) -> Turned:
+    if not (recording := recorder()):
+        turned, moved, halved = turn(R, x, a, h, b, dW, kind, world)
+        return turned, moved, halved is True
+    z = plain.coordinates(a, h, b, dW).expand(len(R), _size(R, x))
+    turned, halved = recording.whole(turn_by, R, z[:, : _size(R)], kind, world)
+    return turned, None if x is None else x + z[:, _size(R) :], halved
+
+
 def turn_by(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, bool]:
     turned, _, halved = turn(R, None, None, 1.0, None, z, kind, world)
-    return turned, kind == "split" and bool(
-        largest(halved) if isinstance(halved, Tensor) else halved
-    )
+    return turned, halved is True
 
 
 def plain_turn(

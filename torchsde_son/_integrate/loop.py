@@ -27,7 +27,9 @@ class Loop:
 
     def __init__(self, stepper: Stepper, noise: Noise) -> None:
         self.stepper, self.noise, equation = stepper, noise, stepper.equation
-        numbers = max(1, equation.batch) * max(equation.space.flat_size, noise.width)
+        numbers = max(1, equation.batch) * max(
+            equation.space.flat_size * stepper.keeps_states, noise.width
+        )
         # A power of two, so that blocks begin where the rounding is corrected.
         fits = 1 << max(0, (_BLOCK_NUMBERS // numbers).bit_length() - 1)
         self.block_length = min(fits, stepper.longest_block)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import operator
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 from .._common.torch_private import attribute_tables
+
+_CONTAINERS = (list, dict, set, deque)
 
 
 class RandomState:
@@ -54,37 +57,45 @@ class Attributes:
         modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
         self._tables = [table for module in modules for table in attribute_tables(module)]
         self._tables = self._tables or [getattr(sde, "__dict__", {})]
-        self._bound = [(table, name, x) for table in self._tables for name, x in table.items()]
-        self._lengths = self._measure()
-
-    def _measure(self) -> dict[tuple[int, str], int]:
-        return {
-            (i, name): len(x) if isinstance(x, list | dict | set | deque) else 0
-            for i, table in enumerate(self._tables)
+        self._copies = [*map(dict, self._tables)]
+        self._lengths = [
+            (name, x, len(x))
+            for table in self._tables
             for name, x in table.items()
-        }
+            if type(x) in _CONTAINERS
+        ]
 
     def tensors(self) -> list[Tensor]:
-        return [x for _, _, x in self._bound if isinstance(x, Tensor)]
+        return [x for table in self._copies for x in table.values() if isinstance(x, Tensor)]
+
+    def _assigned(self) -> Iterator[tuple[dict[str, Any], dict[str, Any], str]]:
+        """Each table in which a name has been bound anew, its copy, and that name."""
+        for table, copy in zip(self._tables, self._copies, strict=True):
+            if len(table) != len(copy) or not all(map(operator.is_, table.values(), copy.values())):
+                yield from [
+                    (table, copy, name)
+                    for name, x in table.items()
+                    if copy.get(name, copy) is not x
+                ]
 
     def first_changed(self) -> str | None:
         """The name of one that has been assigned since, or that has grown as a list does."""
-        assigned = (name for table, name, x in self._bound if table.get(name) is not x)
-        grown = (key[1] for key, n in self._measure().items() if self._lengths.get(key) != n)
-        return next(itertools.chain(assigned, grown), None)
+        grown = (name for name, x, length in self._lengths if len(x) != length)
+        return next(itertools.chain((name for *_, name in self._assigned()), grown), None)
 
     def drop_changed(self) -> None:
         """Forget those that the equation itself has assigned, such as a count of its calls."""
-        self._bound = [(table, name, x) for table, name, x in self._bound if table.get(name) is x]
+        for _, copy, name in self._assigned():
+            copy.pop(name, None)
 
     @contextlib.contextmanager
     def replayed(self) -> Iterator[None]:
         """For a while, undo the assignments made since."""
         with contextlib.ExitStack() as stack:
-            for table, name, value in self._bound:
-                if name in table and table[name] is not value:
+            for table, copy, name in self._assigned():
+                if name in copy:
                     stack.callback(table.__setitem__, name, table[name])
-                    table[name] = value
+                    table[name] = copy[name]
             yield
 
 

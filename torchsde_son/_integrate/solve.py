@@ -23,8 +23,6 @@ from .steppers.compiled import CompiledStepper, is_all_ours
 from .steppers.dynamo import DynamoStepper, give_up
 from .steppers.eager import Stepper
 
-_FEWEST_COMPILED_STEPS = 3  # recording a step costs about as much as taking these
-
 
 def solve(problem: Problem, adjoint_params: Sequence[Tensor] | None = None) -> Any:
     """The states at `ts` in the form of `y0`, paired with the KL divergences for `logqp`."""
@@ -44,13 +42,19 @@ def choose_stepper(problem: Problem, steps: float, adjoint: bool = False) -> Ste
     """The fastest stepper that can serve."""
     equation, asked = problem.equation, problem.options.compile
     decides = problem.retraction.kind == "tasp"  # each step may raise or be drawn again
-    if isinstance(equation, CoordinateEquation) and not (equation.state_dependent or decides):
+    kernels = gate.is_open() and equation.device.type == "cpu" and not equation.autocast
+    blockwise = isinstance(equation, CoordinateEquation) and not (
+        equation.state_dependent or decides
+    )
+    # Recording must cost less than it saves, and the blockwise stepper is hard to beat.
+    pays = steps >= (256 if blockwise else 3) and equation.space.n <= 3
+    if kernels and pays and problem.scheme.is_euler and is_all_ours(equation.sde):
+        return CompiledStepper(problem, retained=adjoint)
+    if blockwise:
         return BlockwiseStepper(problem, equation)
-    if gate.is_open() and equation.device.type == "cpu" and not equation.autocast:
-        small = equation.space.n <= 3 and steps >= _FEWEST_COMPILED_STEPS
-        if asked or (small and is_all_ours(equation.sde)):
-            return CompiledStepper(problem, retained=adjoint)
-    elif asked and decides:
+    if asked and kernels:
+        return CompiledStepper(problem, retained=adjoint)
+    if asked and decides:
         give_up(equation, f"large_step={problem.options.large_step!r} decides step by step.")
     elif asked and transformed():
         give_up(equation, "it runs within a `torch.func` transform.")

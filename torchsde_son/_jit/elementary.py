@@ -78,7 +78,23 @@ def expm1(x: Value) -> Value:
     return where(x > 1, exp(x) - 1, _expm1_below(minimum(x, 1)))
 
 
+@functools.cache
+def _tanh_fraction() -> tuple[list[float], list[float]]:
+    """`tanh(x) = x p(x^2) / q(x^2)` to float32's rounding for `|x| <= 9`, by least squares."""
+    x = 9 * np.sin(np.linspace(1e-3, math.pi / 2, 400)) ** 2
+    ratio, powers = np.tanh(x) / x, np.vander(x * x / 81, 5, increasing=True)[:, 1:]
+    system, weights = np.hstack([powers, -ratio[:, None] * powers]), 1 / ratio
+    for _ in range(6):
+        found = np.linalg.lstsq(system * weights[:, None], (ratio - 1) * weights, rcond=1e-15)[0]
+        weights = 1 / (ratio * (1 + powers @ found[4:]))
+    p, q = found.reshape(2, 4) / 81.0 ** np.arange(1, 5)
+    return [1, *p], [1, *q]
+
+
 def tanh(x: Value) -> Value:
+    if itemsize() == 4:
+        x, (p, q) = minimum(maximum(x, -9), 9), _tanh_fraction()
+        return minimum(maximum(x * horner(x * x, p) / horner(x * x, q), -1), 1)
     below = _expm1_below(-2 * intrinsic("fabs", x))
     return intrinsic("copysign", below / (below + 2), x)
 

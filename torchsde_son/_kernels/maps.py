@@ -1,4 +1,4 @@
-"""The kernels that map matrices to one result: "retract", "log", "tangent" and "shed_rounding"."""
+"""The kernels that map matrices to one result, such as "retract", "log" and "tangent"."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

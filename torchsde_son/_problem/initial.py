@@ -8,8 +8,8 @@ from torch import Tensor
 
 from .._common.arrays import as_tensor
 from .._common.messages import describe_sample
-from .._common.modes import full_precision, is_differentiated, largest
-from .._geometry.rounding import check_rotations, orthogonalise
+from .._common.modes import largest
+from .._geometry.rounding import nearest_copy
 from .._sde.base import SOnSDE
 from .._sde.coordinate import space_of
 from .._sde.space import Space, State
@@ -53,14 +53,8 @@ class Initial(NamedTuple):
     def state(self, logqp: bool) -> State:
         """The nearest rotations, with one batch axis."""
         space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
-        with full_precision(R.device):
-            distinct = R if is_differentiated(R) else _distinct(R)
-            nearest = orthogonalise(distinct, check_rotations("y0", distinct, allow_nan=False))
-        R = nearest.expand(R.shape)
         # Copies, so that nothing an equation does can reach the user's tensors.
-        R = R.reshape(batch, *space.axes, space.n, space.n).clone(
-            memory_format=torch.contiguous_format
-        )
+        R = nearest_copy("y0", R).view(batch, *space.axes, space.n, space.n)
         if x is not None:
             x = x.reshape(batch, space.vector_dim).clone()
             if largest(bad := ~x.isfinite()):
@@ -89,11 +83,6 @@ def _flat_n(length: int) -> int:
             "not such a square. Pass rotation matrices, as (..., n, n) or (batch, n*n)."
         )
     return n
-
-
-def _distinct(R: Tensor) -> Tensor:
-    """Undo `expand` along the batch axes, so that each matrix is checked once."""
-    return R[tuple(slice(1 if stride == 0 else None) for stride in R.stride()[:-2])]
 
 
 def _is_matrices(first: Any, second: Any) -> bool:

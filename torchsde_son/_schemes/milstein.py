@@ -28,7 +28,9 @@ class LieMilstein(Scheme):
         if equation.state_dependent:
             J = dW.unsqueeze(-1) * dW.unsqueeze(-2) / 2 + A
             if equation.sde_type == "ito":
-                J = J - h * equation.direction / 2 * identity_like(J)
+                length = h * equation.direction
+                length = length if isinstance(length, float) else length[..., None]
+                J = J - length / 2 * identity_like(J)
         a = equation.drift(t, y)
         b, derivative = equation.diffusion_and_derivative(t, y, J)
         Z = equation.assemble(t, y, h, dW, a, b)

@@ -1,4 +1,6 @@
-"""Girsanov's `u`, for which `b u` is the drift less the prior's, where the noise `b` is general."""
+"""A step's share of the KL divergence: Girsanov's `|u|^2 |h| / 2`, where `b u = a - prior`."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -6,6 +8,26 @@ from torch.linalg import matrix_rank, vector_norm
 
 from .._common.modes import rarely
 from .._common.recording import recorder
+
+
+def diagonal(a: Tensor, prior: Tensor, b: Tensor, h: Any, direction: int) -> Tensor:
+    gap = a - prior
+    return _energy(gap / torch.where((gap == 0) & (b == 0), 1, b), h, direction)
+
+
+def general(
+    a: Tensor, prior: Tensor, b: Tensor, h: Any, direction: int, autocast: torch.dtype | None
+) -> tuple[Tensor, Tensor]:
+    """And whether a part of the gap is out of the noise's reach."""
+    # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
+    size = (a.detach().abs() + prior.detach().abs()).sum(-1) + b.detach().square().sum((-2, -1))
+    eps, coarse = torch.finfo(b.dtype).eps, 4 * torch.finfo(autocast).eps if autocast else 0.0
+    u, missed = least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse)
+    return _energy(u, h, direction), missed
+
+
+def _energy(u: Tensor, h: Any, direction: int) -> Tensor:
+    return u.square().sum(-1, keepdim=True) * (h * (direction / 2))
 
 
 def least_norm(b: Tensor, gap: Tensor, slack: Tensor, share: float) -> tuple[Tensor, Tensor]:

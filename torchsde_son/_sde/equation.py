@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._common.messages import warn
 from .._common.modes import autocast_dtype, largest, unwatched
-from .._common.recording import recorder
+from .._common.recording import sealed
 from .._common.torch_private import version
+from . import divergence
 from .derivatives import Independent, Linear, pullback, pushforward, settle
-from .divergence import least_norm
 from .increment import Increment
 from .space import Space, State
 
@@ -80,7 +80,7 @@ class Equation(abc.ABC):
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None
     ) -> Increment:
         """The increment for coefficients that have been evaluated at `(t, y)`."""
-        kl = self._kl_rate(t, y, a, b) * (h * self.direction) if self.logqp else None
+        kl = self._kl(t, y, h, a, b) if self.logqp else None
         if b is None:
             return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
         if self.noise == "general":
@@ -171,29 +171,28 @@ class Equation(abc.ABC):
         scales = self.scales(b)
         return self.space.half_brackets(scales.unsqueeze(-1) * A * scales.unsqueeze(-2))
 
-    def _kl_rate(self, t: Tensor, y: State, a: Tensor | None, b: Tensor | None) -> Tensor:
-        """Girsanov's `|u|^2 / 2`, `(batch, 1)`, where `b u` is the drift less the prior's."""
+    def _kl(self, t: Tensor, y: State, h: Any, a: Tensor | None, b: Tensor | None) -> Tensor:
+        """The step's share of the KL divergence, `(batch, 1)`."""
         prior, zero = self.prior_drift(t, y), y.R.new_zeros(1, self.space.size)
-        gap = zero if a is None else a
-        gap = gap if prior is None else gap - prior
-        if b is not None and self.noise == "general":
-            # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
-            terms = [x.detach().abs().sum(-1) for x in (a, prior) if x is not None]
-            size = sum(terms, b.detach().square().sum((-2, -1)))
-            eps = torch.finfo(self.dtype).eps
-            coarse = 4 * torch.finfo(self.autocast).eps if self.autocast else 0.0
-            u, missed = least_norm(b, gap, (16 * eps + coarse) * size, 1000 * eps + coarse)
-            if not (torch.compiler.is_compiling() or recorder()):
-                self._unreachable.append(missed.any())
-        else:
-            scales = zero if b is None else self.scales(b)
-            u = gap / torch.where((gap == 0) & (scales == 0), 1, scales)
-        return u.square().sum(-1, keepdim=True) / 2
+        a, prior = (zero if x is None else x for x in (a, prior))
+        if b is None or self.noise != "general":
+            return sealed(
+                divergence.diagonal,
+                a,
+                prior,
+                zero if b is None else self.scales(b),
+                h,
+                self.direction,
+            )
+        kl, missed = sealed(divergence.general, a, prior, b, h, self.direction, self.autocast)
+        if not torch.compiler.is_compiling():
+            self._unreachable.append(missed)
+        return kl
 
     def review(self) -> None:
         """Look over the last steps for what deserves a warning. This waits for the device."""
         missed, self._unreachable = self._unreachable, []
-        if missed and largest(torch.stack(missed)):
+        if missed and largest(torch.cat([x.flatten() for x in missed])):
             self.warn_once(
                 "`drift - prior_drift` has a part that the diffusion cannot produce, so the true "
                 "KL divergence is infinite. `logqp` leaves that part out, as torchsde does."

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.modes import largest
+from .._common.recording import sealed
 from .._geometry.algebra import hat
 from .increment import Increment
 from .space import Space
@@ -20,47 +21,37 @@ class Excess:
     """The drift is followed at every step. The noise changes slowly, and is sampled."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._looks = space, 0
+        self._space, self._layout = space, (space.count, space.dim, space.size)
+        self._looks = self._tallied = 0
         self.noted: list[Increment] = []
         self.angles: Tensor | float = 0.0  # for each sample and rotation
         self._squares: Tensor | float = 0.0
         self._draws = 0
         self._example: Any = None  # of a drift
 
-    def _norms(self, z: Tensor) -> Tensor:
-        """Bounds on the angles, `(..., rotations)`. A flat SDE has matrices for coordinates."""
-        space = self._space
-        if z.shape[-1] == space.n**2 and space.single:
-            return torch.linalg.vector_norm(z, dim=-1, keepdim=True) * math.sqrt(1 / 2)
-        if not space.single:
-            z = z.expand(*z.shape[:-1], space.size)[..., : space.count * space.dim]
-        return torch.linalg.vector_norm(z.unflatten(-1, (space.count, -1)), dim=-1)
-
-    @torch.no_grad()
-    def of_drifts(self) -> Tensor | None:
-        """The excess of the drifts that have been noted: `asin(x) - x` is about `x^3 / 6`."""
-        moving = [z for z in self.noted if z.a is not None]
-        if not moving:
-            return None
-        if len(moving) == 1:
-            turns = moving[0].a * moving[0].h  # type: ignore[operator]
-        elif (
-            all(z.h == moving[0].h for z in moving if type(z.h) is float)
-            and type(moving[0].h) is float
-        ):
-            turns = _stack([z.a for z in moving]) * moving[0].h
-        else:
-            turns = _stack([z.a * z.h for z in moving])  # type: ignore[operator]
-        self._example = moving[-1].a
-        cubes = self._norms(turns) ** 3 / 6
-        return cubes.sum(0) if cubes.ndim > 2 else cubes
+    def added_to(self, tally: Tensor) -> Tensor:
+        """For a step that is being recorded: `tally` with the excess of that step's drifts."""
+        for z in self.noted[self._tallied :]:
+            if z.a is not None:
+                tally = sealed(_tally, tally, z.a, z.h, *self._layout)
+                self._example = z.a
+        self._tallied = len(self.noted)
+        return tally
 
     @torch.no_grad()
     def gather(self, steps: int | None = None, drifts: bool = True) -> None:
         """Take in what has been noted: single steps, or one increment for so many `steps`."""
-        if drifts and (angles := self.of_drifts()) is not None:
-            constant = steps and self.noted[0].a.ndim < 3 and type(self.noted[0].h) is float  # type: ignore[union-attr]
-            self.angles = self.angles + angles * (steps if constant else 1)
+        if drifts and (moving := [z for z in self.noted if z.a is not None]):
+            self._example, h = moving[-1][:2]
+            if steps:
+                turns = self._example * h
+                angles = _cubes(turns, *self._layout)
+                angles = angles.sum(0) if turns.ndim > 2 else angles * steps
+            elif all(type(z.h) is float and z.h == h for z in moving):
+                angles = _cubes(_stack([z.a for z in moving]) * h, *self._layout).sum(0)
+            else:
+                angles = _cubes(_stack([z.a * z.h for z in moving]), *self._layout).sum(0)  # type: ignore[operator]
+            self.angles = self.angles + angles
         noisy = [z for z in self.noted if z.dW is not None]
         if noisy and self._looks % 8 == 0:
             count = 1 + _MOST_NUMBERS // math.prod(noisy[0].dW.shape[-2:])  # type: ignore[union-attr]
@@ -69,9 +60,9 @@ class Excess:
                 noise = noisy[-1]._replace(b=b, dW=dW).noise()
             else:
                 noise = _stack([z.noise() for z in noisy[-count:]])
-            squares = self._norms(noise).square().flatten(0, -2)
+            squares = _norms(noise, *self._layout).square().flatten(0, -2)
             self._squares, self._draws = self._squares + squares.sum(0), self._draws + len(squares)
-        self.noted, self._looks = [], self._looks + 1
+        self.noted, self._tallied, self._looks = [], 0, self._looks + 1
 
     def _fastest_share(self) -> float:
         """Beyond n = 3 a drift may turn several planes. This is the fastest one's share of its norm."""
@@ -95,6 +86,24 @@ class Excess:
             if surely > _MOST_BIAS and bias * variance * (n - 1) * steps > 1e-3:
                 return f"which here adds about {bias:.0%} to the variance of the noise"
         return None
+
+
+def _norms(z: Tensor, count: int, dim: int, size: int) -> Tensor:
+    """Bounds on the angles, `(..., count)`. A flat SDE has whole matrices for coordinates."""
+    if z.shape[-1] > size:
+        return torch.linalg.vector_norm(z, dim=-1, keepdim=True) * math.sqrt(1 / 2)
+    each = z.expand(*z.shape[:-1], size)[..., : count * dim].unflatten(-1, (count, dim))
+    return torch.linalg.vector_norm(each, dim=-1)
+
+
+def _cubes(z: Tensor, *layout: int) -> Tensor:
+    """`asin(x) - x` is about `x^3 / 6`."""
+    return _norms(z, *layout) ** 3 / 6
+
+
+@torch.no_grad()
+def _tally(tally: Tensor, a: Tensor, h: Tensor, *layout: int) -> Tensor:
+    return tally + _cubes(a * h, *layout)
 
 
 def _stack(tensors: list[Any]) -> Tensor:

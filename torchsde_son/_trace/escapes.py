@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 _EXITS = {"numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "__repr__", "__format__"}
 _FROM_LISTS = {"tensor", "as_tensor", "new_tensor", "asarray"}
+_WATCHED = _EXITS | _FROM_LISTS | {"__getitem__"}
 
 
 class Escapes(TorchFunctionMode):
@@ -17,7 +18,8 @@ class Escapes(TorchFunctionMode):
         self._report = report
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+        if (name := getattr(func, "__name__", "")) not in _WATCHED:
+            return func(*args, **kwargs) if kwargs else func(*args)
         if name in _EXITS:
             self._report(args[0], "NumPy" if name in ("numpy", "__array__") else f"`{name}`")
         elif name in _FROM_LISTS:

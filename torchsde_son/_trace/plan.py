@@ -2,42 +2,81 @@
 
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._jit.signature import Slots
 from .._kernels.march import March
-from .tape import Inner, Refusal, Tape, TooHeavy
+from .outline import Outline
+from .recorder import Recorder
+from .tape import Refusal, Tape, TooHeavy
 
 # Arithmetic for one sample and step, beyond which torch's matrix products are faster. A small
 # batch leaves them mostly idle, and so allows more.
 _MOST_WORK, _MOST_WORK_OF_A_TILE = 40_000, 150_000
-_MOST_PLANS = 64
+_MOST_KEPT = 64
 
+# Many outlines may share a plan, since they also differ in floats and in outer operations.
+_tapes: dict[Any, tuple[Tape, "Plan"]] = {}
 _plans: dict[Any, "Plan | Refusal"] = {}
 _lowering = threading.Lock()
 
 
-def plan(tape: Tape, restarts: Sequence[bool]) -> "Plan":
-    """The tape's first inputs are the parts of the state, and the others are drawn for each step.
+class Kind(NamedTuple):
+    """What is known of a function besides its outline.
 
-    A part that `restarts` is zero again after each state that is kept.
+    Its first inner inputs are the parts of the state, and the others are drawn for each step. A part
+    that `restarts` is zero again after each state that is kept.
     """
-    key: tuple[Inner, Any] = tape.inner, tuple(restarts)
-    if (found := _plans.get(key)) is None:
-        with _lowering, torch.device("cpu"), torch.inference_mode(False):
+
+    restarts: tuple[bool, ...]
+    code: tuple[Any, ...]  # whatever tells it from other functions
+
+
+class Compiled(NamedTuple):
+    """A plan, with the tensors that this solve's equation reads."""
+
+    plan: "Plan"
+    tape: Tape
+    externals: dict[int, Tensor]
+
+
+def recall(outline: Outline, kind: Kind) -> Compiled | None:
+    """What an earlier call with this outline was compiled to."""
+    tape, plan = _tapes.get((tuple(outline.events), kind), (None, None))
+    if not (tape and plan):
+        return None
+    if not all(i is not None and torch.equal(outline.tensors[i], x) for i, x in tape.indices):
+        return None
+    return _bound(plan, tape, outline)
+
+
+def compile_recording(recorder: Recorder, kind: Kind) -> Compiled:
+    tape = recorder.tape
+    with _lowering, torch.device("cpu"), torch.inference_mode(False):
+        if (plan := _plans.get(key := (tape.inner, kind.restarts))) is None:
             try:
-                found = Plan(tape, restarts)
-            except Refusal as refusal:
-                found = refusal.with_traceback(None)
-            if len(_plans) >= _MOST_PLANS:
-                del _plans[next(iter(_plans))]
-            _plans[key] = found
-    if isinstance(found, Refusal):
-        raise type(found)(*found.args)
-    return found
+                plan = Plan(tape, kind.restarts)
+            except TooHeavy as refusal:
+                plan = TooHeavy(refusal.reason)
+            _remember(_plans, key, plan)
+        if isinstance(plan, Refusal):
+            raise TooHeavy(plan.reason)
+        _remember(_tapes, (tuple(recorder.events), kind), (tape, plan))
+    return _bound(plan, tape, recorder)
+
+
+def _bound(plan: "Plan", tape: Tape, outline: Outline) -> Compiled:
+    externals = {value: outline.externals[number][0] for value, number in tape.externals.items()}
+    return Compiled(plan, tape, externals)
+
+
+def _remember(table: dict[Any, Any], key: Any, value: Any) -> None:
+    if len(table) >= _MOST_KEPT:
+        del table[next(iter(table))]
+    table[key] = value
 
 
 class Plan:
@@ -62,6 +101,7 @@ class Plan:
         )
         if routine.work > (_MOST_WORK_OF_A_TILE if self._batch <= 64 else _MOST_WORK):
             raise TooHeavy("its matrix products are large.")
+        self._axes = [x.axes() for x in sources]
         self._march = March(routine, self._dtype)
         self.width = sum(x.input.count for x in sources if x.timed and not x.input.shared)
         self.shared_width = sum(x.input.count for x in sources if x.timed and x.input.shared)
@@ -69,19 +109,22 @@ class Plan:
     def run(
         self,
         tape: Tape,
+        externals: dict[int, Tensor],
         clocks: Sequence[Tensor],
         drawn: Sequence[Tensor],
         parts: Sequence[Tensor],
         slots: Slots,
     ) -> tuple[list[Tensor], int] | None:
         """The kept states part by part, and the kernel's flags. None if it cannot take these steps."""
-        leaves, sources = tape.run_outer(clocks), self._march.routine.sources
+        leaves, sources = tape.run_outer(externals, clocks), self._march.routine.sources
         numbers = torch.tensor([*tape.numbers, 0.0], dtype=self._dtype, device="cpu")
         given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
         lengths = {"steps": slots.steps, "batch": self._batch}
         given = [
-            x.to(self._dtype).reshape([lengths.get(axis, axis) for axis in source.axes()])
-            for x, source in zip(given, sources, strict=True)
+            (x if x.dtype is self._dtype else x.to(self._dtype)).reshape(
+                *map(lengths.get, axes, axes)
+            )
+            for x, axes in zip(given, self._axes, strict=True)
         ]
         leaves = [x.detach() if i not in self._leaves else None for i, x in enumerate(leaves)]  # type: ignore[misc]
 

@@ -1,30 +1,24 @@
 """Records the operations of one real call of a function."""
 
 import contextlib
+import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._common import recording
-from .._common.graph import gradients_through
 from .._common.messages import is_library
 from .._common.torch_private import (
-    LightDispatchMode,
-    bare_apply,
     decomposition,
-    function_behind,
-    gradient_hooks,
     pushed,
     storage_id,
-    without_modes,
     without_subclasses,
 )
-from .escapes import Escapes
 from .operators import FILLS, READS, Operator, describe
+from .outline import Outline, run_whole
 from .rules import INDEXED
 from .tape import (
     Entry,
@@ -68,75 +62,83 @@ class _Seen:
         self.is_cut, self.is_given = is_cut, False  # a view of a leaf that the function made
 
 
-def record(
-    function: Callable[..., Sequence[Tensor]], clocks: Sequence[Tensor], inputs: Sequence[Tensor]
-) -> tuple[Sequence[Tensor], Tape | Refusal]:
-    """`function(*clocks, *inputs)`, and its tape. Each argument must have a storage of its own."""
-    recorder = Recorder(clocks, inputs, sys._getframe())
-    recording.active.recorder = recorder
-    try:
-        with Escapes(recorder.escape), recorder:
-            results = function(*clocks, *inputs)
-    except Exception as error:
-        if recorder.refusal:
-            raise recorder.refusal from error
-        raise
-    finally:
-        recording.active.recorder = None
-    try:
-        with without_subclasses():
-            return results, recorder.refusal or recorder.finish(results)
-    except Refusal as refusal:
-        return results, refusal
-
-
-class Recorder(LightDispatchMode):
+class Recorder(Outline):
     """After a refusal it lets the call run on, so that the call's result is still of use."""
 
-    def __init__(self, clocks: Sequence[Tensor], inputs: Sequence[Tensor], root: Any) -> None:
+    def __init__(self, clocks: int) -> None:
+        """The function's first arguments are so many clocks, and the others are inner."""
         super().__init__()
         self.refusal: Refusal | None = None
-        self._tape, self._root, self._grad = Tape(), root, torch.is_grad_enabled()
+        self.tape, self._clocks, self._grad = Tape(), clocks, torch.is_grad_enabled()
+        self.lines: dict[int, Line | None] = {}  # of the events
         self._seen: dict[int, _Seen] = {}
         self._storages: dict[int, _Storage] = {}
         self._entries: list[Entry] = []
         self._outer: list[tuple[Entry, list[_Storage], list[_Storage]]] = []
         self._line: Line | None = None
         self._made: list[tuple[Tensor, Line | None]] = []
-        self._inner_count, self._decomposing = 0, set[Any]()
+        self._inner_count, self._depth, self._decomposing = 0, 0, set[Any]()
         self._first_piece = math.inf  # the number of the first tensor made within a decomposition
-        self._tape.clocks = [self._adopt(x, TIMED, True).number for x in clocks]
-        self._inputs = tuple(
-            self._view(self._adopt(x, INNER, True), x.requires_grad) for x in inputs
-        )
 
-    # What the modes and the geometry call.
+    def __call__(
+        self, function: Callable[..., Sequence[Tensor]], *args: Tensor
+    ) -> Sequence[Tensor]:
+        self._root, clocks, inputs = sys._getframe(), args[: self._clocks], args[self._clocks :]
+        self.tape.clocks = [self._adopt(x, TIMED, True).number for x in clocks]
+        views = tuple(self._view(self._adopt(x, INNER, True), x.requires_grad) for x in inputs)
+        try:
+            results = super().__call__(function, *args)
+        finally:
+            del self._root
+        if not self.refusal:
+            try:
+                with without_subclasses():
+                    self._finish(views, results)
+            except Refusal as refusal:
+                self.refusal = refusal
+        return results
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.refusal:
-            return func(*args, **kwargs or {})
         with without_subclasses():
-            return self._call(func, describe(func), args, kwargs or {}, func)
+            return self._follow(func, describe(func), args, kwargs or {}, func)
 
     def whole(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Record a function of ours as one operation."""
-        recording.active.recorder = None
-        try:
-            with without_modes(), without_subclasses():
-                graded = torch.is_grad_enabled() and any(x.requires_grad for x in tensors_in(args))
-                run = (lambda *args: _apply_whole(function, *args)) if graded else function
-                return run(*args) if self.refusal else self._call(function, _WHOLE, args, {}, run)
-        finally:
-            recording.active.recorder = self
+        with self._aside():
+            return self._follow(function, _WHOLE, args, {}, functools.partial(run_whole, function))
+
+    def sealed(self, function: Callable[..., Any], *args: Any) -> Any:
+        with self._event(function, args, {}):
+            result = function(*args)
+            return self._keep(result) if self._depth == 1 else result
 
     def escape(self, x: Tensor, how: str) -> None:
-        """The values of `x` are leaving torch."""
+        super().escape(x, how)
+        self._refuse_reading(x, how)
+
+    def _follow(self, function: Any, op: Operator, args: Any, kwargs: Any, run: Any) -> Any:
+        with self._event(function, args, kwargs):
+            result = self._call(function, op, args, kwargs, run)
+            return self._keep(result) if self._depth == 1 else result
+
+    @contextlib.contextmanager
+    def _event(self, function: Any, args: Any, kwargs: Any) -> Iterator[None]:
+        """The outline has only the calls themselves, and not the pieces that they fall into."""
+        if not self._depth:
+            self.lines[len(self.events)] = self._locate()
+            self.note(function, args, kwargs)
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
+
+    def _refuse_reading(self, x: Tensor, how: str) -> None:
         seen = self._seen.get(id(x))
         if seen and seen.storage.level > FIXED and not self.refusal:
             what = "the state" if seen.storage.level == INNER else "`t`"
             self.refusal = Refusal(
-                f"it takes a value that depends on {what} out of torch, by {how}. Keep it a tensor, "
-                "with `torch.where`, `torch.stack`, `clamp` or a `Signal`.",
+                f"it takes a value that depends on {what} out of torch, by {how}. Keep it a "
+                "tensor, with `torch.where`, `torch.stack`, `clamp` or a `Signal`.",
                 self._locate(),
             )
 
@@ -164,8 +166,15 @@ class Recorder(LightDispatchMode):
         if known and (known.level > FIXED or not known.is_given):
             raise Refusal("it makes a new tensor on the memory of another. Use torch's own views.")
         seen = self._adopt(x, FIXED, True)
-        self._tape.externals[seen.number] = x
+        self._bring_in(x, seen)
         return seen
+
+    def _bring_in(self, x: Tensor, seen: _Seen) -> None:
+        """A tensor from before the call is looked up afresh in each solve. A constant is kept."""
+        if (number := self.numbers.get(id(x))) in self.externals:
+            self.tape.externals[seen.number] = number  # type: ignore[assignment]
+        else:
+            self.tape.constants[seen.number] = x.detach().clone()
 
     def _is_live(self, seen: _Seen) -> bool:
         """Whether a gradient passes from this use of a tensor to anything outside the call."""
@@ -195,7 +204,7 @@ class Recorder(LightDispatchMode):
             return self._view(seen, live)
         if storage.filled is not None:
             return Filled(storage.filled, tuple(x.shape), x.dtype)
-        live, shape, leaves = live and storage.graded, tuple(x.shape), self._tape.leaves
+        live, shape, leaves = live and storage.graded, tuple(x.shape), self.tape.leaves
         if (key := (seen.number, shape, live)) not in storage.leaves:
             stored = tuple(
                 n if stride else min(n, 1) for n, stride in zip(shape, x.stride(), strict=True)
@@ -225,6 +234,8 @@ class Recorder(LightDispatchMode):
     # Operations
 
     def _call(self, function: Any, op: Operator, args: Any, kwargs: Any, run: Any) -> Any:
+        if self.refusal:
+            return run(*args, **kwargs)
         if op.composite:
             with pushed(self):
                 return function.decompose(*args, **kwargs)
@@ -248,7 +259,7 @@ class Recorder(LightDispatchMode):
         level = max((seen.storage.level for seen in operands), default=FIXED)
         if op.name in READS:
             for x in given:
-                self.escape(x, "`if`, `float`, `item` or the like")
+                self._refuse_reading(x, "`if`, `float`, `item` or the like")
             return lambda _: None
         self._check(op, args, operands)
         if level < INNER:
@@ -282,7 +293,7 @@ class Recorder(LightDispatchMode):
             x.zero_()
         seen = self._adopt(x, FIXED, False)
         seen.storage.filled = FILLS.get(name)
-        self._tape.externals[seen.number] = x.detach().clone()
+        self._bring_in(x, seen)
         entry = Entry(_CLONE, (Value(seen.number, False),), (), (seen.number,))
         self._outer.append((entry, [], [seen.storage]))
 
@@ -304,7 +315,7 @@ class Recorder(LightDispatchMode):
         if op.mutates:
             target = operands[0].storage
             if target.level < level:
-                self._tape.mapped.add(self._seen[id(target.first)].number)
+                self.tape.mapped.add(self._seen[id(target.first)].number)
             target.level, target.filled, target.leaves = level, None, {}
 
         def finish(results: list[Tensor]) -> None:
@@ -322,7 +333,7 @@ class Recorder(LightDispatchMode):
     def _prepare_inner(
         self, function: Any, op: Operator, args: Any, kwargs: Any, operands: list[_Seen]
     ) -> Callable[[list[Tensor]], None]:
-        line, numbers = self._locate(), self._tape.numbers
+        line, numbers = self._line, self.tape.numbers
         if op.mutates and (target := operands[0].storage).level < INNER:
             start = self._operand(target.first)
             self._make_inner(target)
@@ -331,6 +342,7 @@ class Recorder(LightDispatchMode):
         def encode(x: Any, is_index: bool = False) -> Any:
             if isinstance(x, Tensor):
                 if is_index and self._find(x).storage.level == FIXED:
+                    self.tape.indices.append((self.numbers.get(id(x)), x.clone()))
                     return Indices(tuple(x.flatten().tolist()), tuple(x.shape), x.dtype)
                 return self._operand(x)
             if isinstance(x, list | tuple):
@@ -350,7 +362,7 @@ class Recorder(LightDispatchMode):
         self._entries.append(
             Entry(function, args, kwargs, tuple(self._view(x, False) for x in made))
         )
-        self._tape.lines.append(line)
+        self.tape.lines.append(line)
         self._made += [(x, line) for x in results]
 
     def _decompose(self, function: Any, op: Operator, args: Any, kwargs: Any) -> Any:
@@ -372,16 +384,16 @@ class Recorder(LightDispatchMode):
         )
         return function(*args, **kwargs)
 
-    def finish(self, results: Sequence[Tensor]) -> Tape:
-        tape, outputs = self._tape, tuple(map(self._operand, results))
+    def _finish(self, inputs: tuple[View, ...], results: Sequence[Tensor]) -> None:
+        tape, outputs = self.tape, tuple(map(self._operand, results))
         for x, line in self._made if self._grad else ():
-            if x.requires_grad and (gradient_hooks(x) or function_behind(x) not in (None, _Whole)):
+            if x.requires_grad and self.is_odd(x):
                 raise Refusal(
                     "it has a backward pass of its own, from an `autograd.Function` or a hook. "
                     "Write it with `detach`.",
                     line,
                 )
-        tape.inner = Inner(self._inputs, tuple(self._entries), outputs, len(tape.numbers))
+        tape.inner = Inner(inputs, tuple(self._entries), outputs, len(tape.numbers))
         needed = {storage for storage in self._storages.values() if storage.leaves}
         for entry, reads, writes in reversed(self._outer):
             if entry.function is _kept or not needed.isdisjoint(writes):
@@ -389,7 +401,6 @@ class Recorder(LightDispatchMode):
                 tape.outer.append(entry)
                 tape.timed |= any(storage.level > FIXED for storage in reads)
         tape.outer.reverse()
-        return tape
 
 
 def _itself(x: Tensor) -> Tensor:
@@ -399,26 +410,3 @@ def _itself(x: Tensor) -> Tensor:
 def _kept(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A copy of `x` without its repeats, which no later write can reach."""
     return x[tuple(map(slice, shape))].clone(memory_format=torch.contiguous_format)
-
-
-class _Whole(torch.autograd.Function):
-    """Keeps a function's own intermediate results, which no tape has, out of its backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, function: Callable[..., Any], *args: Any) -> Any:
-        ctx.function, ctx.others = function, [None if isinstance(x, Tensor) else x for x in args]
-        ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in args))
-        return function(*args)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        pairs = zip(ctx.saved_tensors, ctx.others, strict=True)
-        recorder, recording.active.recorder = recording.active.recorder, None
-        try:
-            args = [other if x is None else x for x, other in pairs]
-            return None, *gradients_through(ctx.function, args, grads)
-        finally:
-            recording.active.recorder = recorder
-
-
-_apply_whole = bare_apply(_Whole)

@@ -134,45 +134,20 @@ class Tape:
         self.lines: list[Line | None] = []  # of the inner entries
         self.numbers: list[float] = []
         self.outer: list[Entry] = []
-        self.externals: dict[int, Tensor] = {}  # the values that were there before
+        self.constants: dict[int, Tensor] = {}  # by the numbers of their values
+        self.externals: dict[int, int] = {}  # the same, for the outline's tensors from before
+        self.indices: list[tuple[int | None, Tensor]] = []  # the outline's that became `Indices`
         self.clocks: list[int] = []  # the values that change from step to step
         self.mapped: set[int] = set()  # values that are later filled with something that does
         self.leaves: list[tuple[int, Leaf]] = []
         self.timed = False  # whether any outer operation reads a clock
 
-    def repeats(self, other: "Tape") -> bool:
-        """Whether both recordings are of the same function."""
-
-        def same(x: Tensor, y: Tensor) -> bool:
-            if x is y or x.requires_grad or y.requires_grad:
-                return x is y
-            alike = x.shape == y.shape and x.dtype == y.dtype
-            return alike and bool(((x == y) | ((x != x) & (y != y))).all())
-
-        mine, theirs = (
-            (tape.inner, repr(tape.numbers), tape.outer, tape.leaves) for tape in (self, other)
-        )
-        pairs = zip(self.externals.values(), other.externals.values(), strict=True)
-        return mine == theirs and all(same(*pair) for pair in pairs)
-
-    def first_difference(self, other: "Tape") -> Line | None:
-        """The line of the first inner operation that differs, if one does."""
-        each = (
-            [
-                (entry, [tape.numbers[x.position] for x in entry.args if type(x) is Number])
-                for entry in tape.inner.entries
-            ]
-            for tape in (self, other)
-        )
-        differing = (line for line, a, b in zip(self.lines, *each, strict=False) if a != b)
-        return next(differing, None)
-
-    def run_outer(self, clocks: Sequence[Tensor]) -> list[Tensor]:
+    def run_outer(self, externals: dict[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
         """The leaves, given the clocks of several steps. Timed leaves lead with an axis of steps."""
         fixed: dict[int, Tensor] = {}
 
         def run(*now: Tensor) -> list[Tensor]:
-            values = self.externals | dict(zip(self.clocks, now, strict=True))
+            values = self.constants | externals | dict(zip(self.clocks, now, strict=True))
 
             def resolve(x: Any) -> Any:
                 if type(x) is not Value:

@@ -38,6 +38,7 @@ class Stepper:
     """`run` returns the state after a block, and those at its output times if it has any."""
 
     longest_block = 32
+    keeps_states = True  # whether a block may need memory for the state after every step
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.equation, self.retraction = problem, problem.equation, problem.retraction

@@ -118,6 +118,17 @@ def shed_rounding(args: Arguments, n: int) -> None:
         tile.store(args.out, 0, flat(polish(square(tile.load(args.R, 0, n * n)))))
 
 
+@declares(matrices("R", "out"))
+def copy_rotations(args: Arguments, n: int) -> None:
+    """It flags a matrix that is not a rotation to rounding error."""
+
+    def checked(R: Symbols) -> Symbols:
+        symbolic.check_rotation(R, 2 * n * (2.0**-23 if itemsize() == 4 else 2.0**-52))
+        return R
+
+    _map(args, n, checked, args.R)
+
+
 @declares(signatures.tangent)
 def tangent(args: Arguments, n: int) -> None:
     for tile in tiles(args, _width()):

@@ -70,7 +70,7 @@ def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
         x = (z * z).sum()[..., None, None]
         if kind == "split":
             graph.flag(beyond, x > LIMIT[kind] ** 2)
-        return (Z if kind == "split" else x(f"{kind} 0") * Z) + x(f"{kind} 1") * (Z @ Z)
+        return x(f"{kind} 0") * Z + x(f"{kind} 1") * (Z @ Z)
     if kind == "cayley":
         graph.flag(UNFIT, 1 - (squared_norm(Z) < CAYLEY_LIMIT**2))
         return solve(_identity(Z) - Z * 0.5, Z, pivot=False)
@@ -131,10 +131,14 @@ def determinant(A: Symbols) -> Symbols:
     return (cross(A[..., 0, :], A[..., 1, :]) * A[..., 2, :]).sum()
 
 
+def check_rotation(R: Symbols, tolerance: float) -> None:
+    near = squared_norm(R.mT @ R - _identity(R)) <= tolerance**2
+    R.graph.flag(UNFIT, 1 - near * (determinant(R) > 0))
+
+
 def log(R: Symbols) -> Symbols:
     """For n = 2 and 3."""
-    near = squared_norm(R.mT @ R - _identity(R)) <= defect_tolerance(R.shape[-1]) ** 2
-    R.graph.flag(UNFIT, 1 - near * (determinant(R) > 0))
+    check_rotation(R, defect_tolerance(R.shape[-1]))
     if R.shape[-1] == 2:
         sine, cosine = R[..., 1, 0] - R[..., 0, 1], R[..., 0, 0] + R[..., 1, 1]
         return hat(sine("atan2", cosine)[..., None])
