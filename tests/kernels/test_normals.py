@@ -27,11 +27,11 @@ def test_threefry_gives_the_published_words(key, counter, words):
 def test_kernel_equals_plain(dtype, tolerance):
     key, scales = (0xDEADBEEF, 7), np.array([1.0, 0.5, 2.0])
     plain = plain_normals(key, 5, torch.tensor(scales, dtype=dtype), 10_001)
-    close(normals(key, 5, scales, 10_001, dtype, CPU), plain, tolerance)
+    close(normals(key, 5, scales, [10_001], dtype, CPU), plain, tolerance)
 
 
 def test_they_are_independent_standard_normals():
-    x = normals((1, 2), 0, np.ones(1000), 1000, F64, CPU).numpy()
+    x = normals((1, 2), 0, np.ones(1000), [1000], F64, CPU).numpy()
     assert scipy.stats.kstest(x.ravel(), "norm").pvalue > 0.01
     assert scipy.stats.kurtosis(x.ravel()) == pytest.approx(0, abs=0.02)
     for y in x, x**2 - 1:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-import torch
+from torch.compiler import is_compiling
 
 
 class _Active(threading.local):
@@ -20,7 +20,7 @@ def recorder() -> Any:
     A function that has a rule in `_trace/lowering.py` hands itself to `recorder().whole`, so that it
     is recorded as one operation.
     """
-    return None if torch.compiler.is_compiling() else active.recorder
+    return None if is_compiling() else active.recorder
 
 
 def sealed(function: Callable[..., Any], *args: Any) -> Any:

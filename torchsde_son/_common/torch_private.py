@@ -1,11 +1,12 @@
 """The one module that touches torch's private names. It was written against torch 2.6 to 2.13."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.vmap import lazy_load_decompositions
 from torch.autograd import forward_ad
 from torch.utils._device import DeviceContext
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -20,8 +21,8 @@ _dispatch_modes, _function_modes = _C._len_torch_dispatch_stack, _C._len_torch_f
 _included = _C._dispatch_tls_is_dispatch_key_included
 
 has_storage = _C._has_storage
-is_mapped = _C._functorch.is_batchedtensor
 without_subclasses = _C.DisableTorchFunctionSubclass
+empty_on_cpu = _C._dynamo.guards._empty_strided_cpu  # whatever the default device and the modes
 EXTENSION_FILE = _C.__file__  # the library through which torch's OpenMP pool is reached
 
 # Modes
@@ -30,6 +31,24 @@ EXTENSION_FILE = _C.__file__  # the library through which torch's OpenMP pool is
 def transformed() -> bool:
     """Whether `torch.func` or forward-mode differentiation is at work."""
     return _functorch_active() or forward_ad._current_level >= 0
+
+
+def vmap(
+    function: Callable[..., Sequence[Tensor]], *tensors: Tensor, randomness: str = "error"
+) -> list[tuple[Tensor, bool]]:
+    """A lean `torch.vmap` over first axes. Each result says whether it depends on the `tensors`.
+
+    One that does not comes back as it is, without an axis for them.
+    """
+    functorch, length = _C._functorch, len(tensors[0])
+    lazy_load_decompositions()
+    level = functorch._vmap_increment_nesting(length, randomness)
+    try:
+        results = function(*(functorch._add_batch_dim(x, 0, level) for x in tensors))
+        each = (functorch._unwrap_batched(x, level) for x in results)
+        return [(x, False) if axis is None else (x.movedim(axis, 0), True) for x, axis in each]
+    finally:
+        functorch._vmap_decrement_nesting()
 
 
 def watched() -> bool:
@@ -93,6 +112,13 @@ def keeping_saved_tensors() -> contextlib.AbstractContextManager[Any]:
 def version(x: Tensor) -> int:
     """torch's count of changes in place, which it does not keep under `inference_mode`."""
     return 0 if x.is_inference() else x._version
+
+
+def guard(tensors: Sequence[Tensor]) -> Callable[..., bool]:
+    """A quick test that others have the same types, devices, dtypes, shapes, strides and kinds."""
+    return _C._dynamo.guards.TensorGuards(
+        *tensors, dynamic_dims_sizes=None, dynamic_dims_strides=None
+    ).check
 
 
 def storage_id(x: Tensor) -> int:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.modes import largest, traced, transformed
+from .._common.modes import traced, transformed
 from .._common.recording import recorder
 from .._jit.signature import Slots
 from .._kernels import turn as kernel

@@ -47,7 +47,9 @@ def choose_stepper(problem: Problem, steps: float, adjoint: bool = False) -> Ste
         equation.state_dependent or decides
     )
     # Recording must cost less than it saves, and the blockwise stepper is hard to beat.
-    pays = steps >= (256 if blockwise else 3) and equation.space.n <= 3
+    pays = (
+        steps >= 64 and steps * equation.batch > 2**19 if blockwise else steps >= 3
+    ) and equation.space.n <= 3
     if kernels and pays and problem.scheme.is_euler and is_all_ours(equation.sde):
         return CompiledStepper(problem, retained=adjoint)
     if blockwise:

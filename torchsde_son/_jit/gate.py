@@ -12,15 +12,16 @@ import struct
 import threading
 from array import array
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, get_num_threads
+from torch.compiler import is_compiling
 
 from .._common.messages import warn
 from .._common.modes import unwatched
-from .._common.torch_private import EXTENSION_FILE, has_storage
+from .._common.torch_private import EXTENSION_FILE, empty_on_cpu, guard, has_storage, watched
 from .signature import Keeps, Length, Number, Reads, Signature, Slots, Strided, Writes
 
 # A launch passes 64-bit words: this header, the lengths, the strides, then one for each argument.
@@ -30,7 +31,7 @@ enabled = os.environ.get("TORCHSDE_SON_KERNELS") != "0"
 
 _WORK_PER_THREAD = 10_000  # nanoseconds; waking a thread for less does not pay
 _MOST_LAYOUTS = 256
-_CPU, _Parameter = torch.device("cpu"), torch.nn.Parameter
+_PLAIN = Tensor, torch.nn.Parameter
 _compiling = threading.RLock()
 _AS_WORD, _AS_DOUBLE = struct.Struct("q").unpack, struct.Struct("d").pack
 
@@ -40,16 +41,31 @@ def is_open() -> bool:
     return enabled and unwatched()
 
 
-def allocate(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    return torch.empty(*shape, dtype=dtype, device=_CPU)
+allocate = empty_on_cpu
 
 
-class _Layout(NamedTuple):
+class _Layout:
     """All that follows from the dtypes, shapes and strides of a launch's arguments."""
 
-    words: list[int]  # the header, the lengths and the strides
-    inputs: list[tuple[int, bool] | int | None]  # see `Kernel._bind`
-    outputs: list[tuple[int, ...] | None]
+    def __init__(self, words: list[int], threads: int) -> None:
+        self.words, self.threads = array("q", words), threads
+        # Each of these begins with the position of an argument, and that of its word.
+        self.tensors: list[tuple[int, int, int, bool]] = []  # its span, and whether to copy it
+        self.numbers: list[tuple[int, int]] = []
+        self.others: list[tuple[int, int, Any]] = []  # what it must be like
+        self.outputs: list[tuple[int, Any, Any]] = []  # a word, a shape and strides
+        self.is_repeated: Callable[..., bool] = lambda *_: False
+
+    def fits_again(self, given: Sequence[Any]) -> bool:
+        """For arguments of the same types as last time."""
+        for i, _, expected in self.others:
+            if _summary(given[i]) != expected:
+                return False
+        return self.is_repeated(*[given[x[0]] for x in self.tensors])
+
+
+def _summary(x: Any) -> Any:
+    return (len(x.of_step), len(x.kept)) if type(x) is Slots else x
 
 
 class Kernel:
@@ -67,68 +83,79 @@ class Kernel:
         defaults = [getattr(x, "default", 0) for x in self._inputs]
         self._defaults = np.array(defaults, dtype=f"f{dtype.itemsize}")
         self._layouts: dict[Any, _Layout | None] = {}
+        self._last: dict[Any, _Layout] = {}  # by the types of the arguments
 
     def __call__(self, *given: Any) -> list[Any] | None:
-        if not (enabled and unwatched()):
+        if not enabled or is_compiling() or watched():
             return None
-        key: list[Any] = [threads := torch.get_num_threads()]
+        layout = self._last.get(kinds := (get_num_threads(), *map(type, given)))
+        if layout is None or not layout.fits_again(given):
+            if (layout := self._find_layout(given, kinds)) is None:
+                return None
+            self._last[kinds] = layout
+
+        words, copies, size = layout.words[:], [], self._dtype.itemsize
+        for i, word, span, copied in layout.tensors:
+            x = given[i]
+            # A storage can shrink beneath its tensor, as when sharded weights are released.
+            if x.untyped_storage().nbytes() < (x.storage_offset() + span) * size:
+                return None
+            if copied:
+                copies.append(x := x.contiguous())
+            words[word] = address = x.data_ptr()
+            if not address:
+                return None
+        for i, word in layout.numbers:
+            words[word] = _AS_WORD(_AS_DOUBLE(x))[0] if type(x := given[i]) is float else x
+        for i, word, _ in layout.others:
+            if type(x := given[i]) is Slots:
+                words[word] = x.of_step.ctypes.data
+        results: list[Any] = []
+        for word, shape, strides in layout.outputs:
+            results.append(out := shape and allocate(shape, strides, self._dtype))
+            if shape:
+                words[word] = out.data_ptr()
+
+        if words[SHARES] > 1 and (fork_join := _fork_join()):
+            # Always the whole team: OpenMP would end and restart threads for a smaller one.
+            fork_join(self._address, words.buffer_info()[0], layout.threads, 0)
+        else:
+            self._function(words.buffer_info()[0])
+        results.append(words[FLAGS])
+        return results
+
+    def _find_layout(self, given: Sequence[Any], kinds: tuple[Any, ...]) -> _Layout | None:
+        key, tensors = [kinds], []
         for x in given:
-            kind = type(x)
-            if kind is Tensor or kind is _Parameter:
+            if isinstance(x, Tensor):
                 # Some tensors have no memory, or a sign that is not yet applied to it.
-                if not (x.is_cpu and has_storage(x)) or x.is_neg() or x.is_nested:
+                if (
+                    type(x) not in _PLAIN
+                    or not (x.is_cpu and has_storage(x))
+                    or x.is_neg()
+                    or x.is_nested
+                ):
                     return None
-                key += (x.dtype, x.shape, x.stride())
-            elif kind is Slots:
-                key += (kind, len(x.of_step), len(x.kept))
-            else:
-                key.append(x if kind is bool or kind is range else kind)
+                key.append((x.dtype, x.shape, x.stride()))
+                tensors.append(x)
+            elif type(x) in (Slots, bool, range):
+                key.append(_summary(x))
         if (layout := self._layouts.get(found := tuple(key))) is None:
             if len(self._layouts) >= _MOST_LAYOUTS:
                 self._layouts.clear()
-            layout = self._layouts[found] = self._lay_out(given, threads)
-            if layout is None:
-                return None
-
-        words, copies, size = layout.words.copy(), [], self._dtype.itemsize
-        for x, plan in zip(given, layout.inputs, strict=False):
-            if type(plan) is tuple:
-                # A storage can shrink beneath its tensor, as when sharded weights are released.
-                if x.untyped_storage().nbytes() < (x.storage_offset() + plan[0]) * size:
-                    return None
-                if plan[1]:
-                    copies.append(x := x.contiguous())
-                if not (address := x.data_ptr()):
-                    return None
-                words.append(address)
-            elif plan is not None:
-                words.append(plan)
-            elif type(x) is Slots:
-                words.append(x.of_step.ctypes.data)
-            else:
-                words.append(_AS_WORD(_AS_DOUBLE(x))[0] if type(x) is float else x)
-        results: list[Any] = []
-        for shape in layout.outputs:
-            results.append(out := shape and allocate(shape, self._dtype))
-            words.append(0 if out is None else out.data_ptr())  # type: ignore[union-attr]
-
-        memory = array("q", words)
-        if words[SHARES] > 1 and (fork_join := _fork_join()):
-            # Always the whole team: OpenMP would end and restart threads for a smaller one.
-            fork_join(self._address, memory.buffer_info()[0], threads, 0)
-        else:
-            self._function(memory.buffer_info()[0])
-        results.append(memory[FLAGS])
-        return results
+            layout = self._layouts[found] = self._lay_out(given, kinds[0])
+        if layout:
+            layout.is_repeated = guard(tensors)
+        return layout
 
     def _lay_out(self, given: Sequence[Any], threads: int) -> _Layout | None:
-        signature, wanted = self._signature, list(given[len(self._inputs) :])
-        if len(given) != len(self._inputs) + sum(x.optional for x in self._outputs):
+        signature, count = self._signature, len(self._inputs)
+        if len(given) != count + sum(x.optional for x in self._outputs):
             raise TypeError(f"{len(given)} arguments do not match {list(signature.arguments)}.")
         pairs, lengths = list(zip(self._inputs, given, strict=False)), dict[Any, Any]()
         if not all(self._fits(declared, x, lengths) for declared, x in pairs):
             return None
-        if not all(lengths.values()) or lengths.get("batch") == 0:  # nothing to compute
+        if not all(lengths.values()) or any(type(x) is not bool for x in given[count:]):
             return None
         work = signature.cost * lengths["batch"] * lengths.get("steps", 1)
         lengths["shares"] = max(1, min(threads, int(work / _WORK_PER_THREAD)))
@@ -142,11 +169,29 @@ class Kernel:
                 if (strides := _broadcast(x, _shape(declared.axes, lengths))) is None:
                     return None
                 words += strides
-        outputs = [
-            None if declared.optional and not wanted.pop(0) else _shape(declared.axes, lengths)
-            for declared in self._outputs
+        layout, first = _Layout(words + [0] * len(signature.arguments), threads), len(words)
+        for i, (declared, x) in enumerate(pairs):
+            if x is None:
+                layout.words[first + i] = self._defaults[i:].ctypes.data
+            elif isinstance(x, Tensor):
+                span = 1 + sum((n - 1) * step for n, step in zip(x.shape, x.stride(), strict=True))
+                copied = isinstance(declared, Reads) and not x.is_contiguous()
+                layout.tensors.append((i, first + i, span, copied))
+            elif isinstance(declared, Number):
+                layout.numbers.append((i, first + i))
+        layout.others = [
+            (i, first + i, _summary(x))
+            for i, x in enumerate(given)
+            if type(x) in (Slots, bool, range)
         ]
-        return _Layout(words, [self._bind(i, *pair) for i, pair in enumerate(pairs)], outputs)
+        wanted = iter(given[count:])
+        for word, declared in enumerate(self._outputs, first + count):
+            shape = _shape(declared.axes, lengths)
+            strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
+            layout.outputs.append(
+                (word, None if declared.optional and not next(wanted) else shape, tuple(strides))
+            )
+        return layout
 
     def _fits(self, declared: Any, x: Any, lengths: dict[Any, Any]) -> bool:
         """Whether `x` is as declared, with the `lengths` known so far. It adds its own to them."""
@@ -165,7 +210,7 @@ class Kernel:
             return type(x) is Slots and agree(("steps", "kept"), (len(x.of_step), len(x.kept)))
         if x is None:
             return isinstance(declared, Strided)
-        if type(x) not in (Tensor, _Parameter) or x.dtype != self._dtype:
+        if not isinstance(x, Tensor) or x.dtype != self._dtype:
             return False
         if isinstance(declared, Strided):
             return True
@@ -175,15 +220,6 @@ class Kernel:
         lead = tuple(x.shape[:count])
         axes, shape = ("batch", *declared.axes), (math.prod(lead), (None, *lead), *x.shape[count:])
         return agree(axes, shape)
-
-    def _bind(self, index: int, declared: Any, x: Any) -> tuple[int, bool] | int | None:
-        """For a tensor, how many elements it spans and whether to copy it. For None, an address."""
-        if x is None:
-            return self._defaults[index:].ctypes.data
-        if not isinstance(x, Tensor):
-            return 0 if isinstance(declared, Length) else None
-        span = 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
-        return span, isinstance(declared, Reads) and not x.is_contiguous()
 
 
 def _shape(axes: Sequence[Any], lengths: dict[Any, Any]) -> tuple[int, ...]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._jit import gate
@@ -15,15 +16,21 @@ from .._jit.signature import Slots
 from .flags import HALVED, UNFIT
 from .joining import attach, needs_gradient, sized
 
+_loaded: dict[tuple[Any, ...], gate.Kernel] = {}
 
-@functools.lru_cache(maxsize=256)
-def _kernel(
-    name: str, dtype: Any, sample: Sequence[int], kind: str, *rest: Any
-) -> gate.Kernel | None:
+
+def _kernel(name: str, program: tuple[Any, ...]) -> gate.Kernel | None:
     """The programs know "tasp" only as far as it equals "split"."""
-    world, vector_dim, run = rest
-    kind = "split" if kind == "tasp" else kind
-    return sized(name, dtype, sample[-1], kind, world, tuple(sample[:-2]), vector_dim, run)
+    dtype, R, kind, world, x, run = program
+    if not gate.is_open() or len(R) not in (3, 4):
+        return None
+    fixed = "split" if kind == "tasp" else kind, world, tuple(R[1:-2]), x[-1] if x else 0, run
+    kernel = sized(name, dtype, R[-1], *fixed)
+    if kernel and name == "turn":
+        if len(_loaded) > 256:
+            _loaded.clear()
+        _loaded[program] = kernel
+    return kernel
 
 
 def turn(
@@ -39,18 +46,18 @@ def turn(
     slots: Slots | None,
 ) -> tuple[Tensor, Tensor | None, bool] | None:
     """As the twin, which takes the other arguments. A run of steps takes no `x`."""
-    if not gate.is_open():
+    if torch.compiler.is_compiling() or not gate.enabled:
         return None
-    program = R.dtype, R.shape[1:], kind, world, 0 if x is None else x.shape[-1], slots is not None
-    if (kernel := _kernel("turn", *program)) is None:
+    program = R.dtype, R.shape, kind, world, None if x is None else x.shape, slots is not None
+    if (kernel := _loaded.get(program) or _kernel("turn", program)) is None:
         return None
-    differentiated = needs_gradient(R, x, a, b, dW)
+    differentiated = torch.is_grad_enabled() and needs_gradient(R, x, a, b, dW)
     if slots is None:
         results = kernel(R, a, b, dW, h) if x is None else kernel(R, a, b, dW, h, x)
     else:
         kept = Slots(np.arange(slots.steps), slots.steps) if differentiated else slots
         results = kernel(R, a, b, dW, h, kept)
-    if results is None or (flags := results.pop()) & _rejected(kind):
+    if results is None or ((flags := results.pop()) and flags & _rejected(kind)):
         return None
     if differentiated:
         backward = functools.partial(_backward, program, h, slots)
@@ -69,8 +76,8 @@ def turn(
 
 def gradients(kind: str, world: bool, R: Tensor, z: Tensor, grad: Tensor) -> list[Tensor] | None:
     """The gradients of one turn by `z`, outside autograd."""
-    program = R.dtype, R.shape[1:], kind, world, 0, False
-    kernel = _kernel("turn_backward", *program) if gate.is_open() else None
+    program = R.dtype, R.shape, kind, world, None, False
+    kernel = _kernel("turn_backward", program)
     found = kernel(R, z, None, None, 1.0, grad, True, False, False) if kernel else None
     return found[:2] if found and not found[-1] & _rejected(kind) else None
 
@@ -88,7 +95,7 @@ def _backward(
     grads: Sequence[Tensor],
 ) -> tuple[Any, ...] | None:
     R, x, a, b, dW, *path = saved
-    kernel, run = _kernel("turn_backward", *program), (slots, *path) if path else ()
+    kernel, run = _kernel("turn_backward", program), (slots, *path) if path else ()
     found = kernel(R, a, b, dW, h, *run, *grads, *needed[2:]) if kernel else None
     # Autograd sums the gradients over the axes along which the coordinates were broadcast.
     return found and (found[0], None if x is None else grads[1], *found[1:4])  # type: ignore[return-value]

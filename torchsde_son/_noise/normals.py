@@ -5,11 +5,13 @@ both precisions and on every device.
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import to_device
 from .._jit import gate
 from .._kernels.joining import load
 from .._kernels.threefry import threefry
@@ -31,14 +33,16 @@ def normals(
     key: tuple[int, int],
     first_row: int,
     scales: np.ndarray,
-    size: int,
+    shape: Sequence[int],
     dtype: torch.dtype,
     device: torch.device,
 ) -> Tensor:
-    """`(len(scales), size)` normals, with the standard deviation `scales[i]` in row `i`."""
-    deviations = torch.tensor(scales, dtype=dtype, device=device)
+    """`(len(scales), *shape)` normals, with the standard deviation `scales[i]` in row `i`."""
+    size = math.prod(shape)
+    deviations = to_device(scales, dtype, device)
     kernel = load("normals.fill", dtype) if gate.is_open() and deviations.is_cpu else None
     results = kernel(deviations, range(-(-size // _TILE)), first_row, *key) if kernel else None
     if results is None:
-        return plain_normals(key, first_row, deviations, size)
-    return results[0].flatten(1)[:, :size]
+        return plain_normals(key, first_row, deviations, size).unflatten(1, shape)
+    strides = (math.prod(shape[i + 1 :]) for i in range(len(shape)))
+    return results[0].as_strided((len(scales), *shape), (results[0].stride(0), *strides))

@@ -1,5 +1,6 @@
 """The Brownian motion over a block of steps, from a seed or from a torchsde Brownian object."""
 
+import functools
 import math
 from typing import Any
 
@@ -26,21 +27,22 @@ def _width(equation: Equation, extra: Extra) -> int:
     )
 
 
+@functools.lru_cache
+def _key(seed: int, stream: int) -> tuple[int, int]:
+    low, high = np.random.SeedSequence(seed, spawn_key=[stream]).generate_state(2).tolist()
+    return low, high
+
+
 class SeededNoise:
     """Independent increments for the steps of a known grid. Any block can be drawn at any time."""
 
     def __init__(self, equation: Equation, extra: Extra, seed: int) -> None:
         self._equation, self._extra, self.width = equation, extra, _width(equation, extra)
         self.seed = seed
-        self._keys: dict[int, tuple[int, int]] = {}
 
     def _normals(self, stream: int, block: Block, scales: np.ndarray, *shape: int) -> Tensor:
-        if stream not in self._keys:
-            low, high = np.random.SeedSequence(self.seed, spawn_key=[stream]).generate_state(2)
-            self._keys[stream] = int(low), int(high)
-        like, shape = self._equation, (self._equation.batch, *shape)
-        key, size = self._keys[stream], math.prod(shape)
-        return normals(key, block.first, scales, size, like.dtype, like.device).unflatten(1, shape)
+        like, key = self._equation, _key(self.seed, stream)
+        return normals(key, block.first, scales, (like.batch, *shape), like.dtype, like.device)
 
     def draw(self, block: Block, attempt: int = 0) -> Draw:
         """Each `attempt` gives independent noise."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import as_array
+from .._common.arrays import as_array, to_device
 from .._jit.signature import Slots
 from .._sde.clock import backed
 
@@ -135,19 +135,19 @@ class ClockFormat:
     asked: bool = False  # whether the equation has needed an exact time
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        t = torch.tensor(values, dtype=self.dtype, device=self.device)
+        t = to_device(values, self.dtype, self.device)
         return backed(t, functools.partial(self.exact, values)) if self.backed else t
 
     def each(self, values: np.ndarray) -> Sequence[Tensor]:
-        ts = torch.tensor(values, dtype=self.dtype, device=self.device).unbind()
+        ts = to_device(values, self.dtype, self.device).unbind()
         if self.backed:
-            for t, value in zip(ts, values, strict=True):
+            for t, value in zip(ts, values.tolist(), strict=True):
                 backed(t, functools.partial(self.exact, value))
         return ts
 
     def exact(self, values: Any) -> Tensor:
         self.asked = True
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return to_device(values, torch.float64, self.device)
 
 
 class Block(NamedTuple):

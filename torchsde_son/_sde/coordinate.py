@@ -18,6 +18,7 @@ from .shadows import sample_axes
 from .shapes import Shapes
 from .space import Space, State
 
+_NUMBERS = (float, int, NoneType)
 _NOTES = {
     "drift": "It holds the n(n-1)/2 coordinates of a skew matrix.",
     "isotropic": "Isotropic noise has one scale; noise='diagonal' has one for each coordinate.",
@@ -98,7 +99,7 @@ class CoordinateEquation(Equation):
 
     def _results(self, role: str, t: Tensor, y: State) -> Any:
         results = self._call(role, t, y.R, y.x)  # type: ignore[arg-type]
-        if results is not None and not (isinstance(results, tuple | list) and len(results) == 2):
+        if results is not None and not (isinstance(results, (tuple, list)) and len(results) == 2):
             raise TypeError(
                 f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
                 f"returned a {type(results).__name__}. Either of the two may be None."
@@ -118,27 +119,49 @@ class CoordinateEquation(Equation):
                 return value.clone()  # the equation may fill the same buffer again
             return value
         results = self._results(role, t, seen)
-        parts = [expected[0].read(results[0], y.R), expected[1].read(results[1], y.R)]
-        if parts[0] is None and parts[1] is None:
+        if (known := self._numbers(role, results)) is not None:
+            return known
+        first, second = expected[0].read(results[0], y.R), expected[1].read(results[1], y.R)
+        if first is None and second is None:
             return None
-        return self._join(role, results, parts, y.R)
+        if (
+            first is not None
+            and second is not None
+            and first.ndim == 2
+            and first.shape[0] == second.shape[0]
+        ):
+            joined = torch.cat([first, second], 1)
+        else:
+            joined = self._join(role, [first, second], y.R)
+        if type(results[0]) in _NUMBERS and type(results[1]) in _NUMBERS and unwatched():
+            self._joined[role] = tuple(results), joined
+        return joined
+
+    def _numbers(self, role: str, results: Any) -> Tensor | None:
+        """Numbers are mostly the same at every step, so their tensor is kept."""
+        if (
+            type(results[1]) in _NUMBERS
+            and type(results[0]) in _NUMBERS
+            and not torch.compiler.is_compiling()
+        ):
+            numbers, joined = self._joined.get(role, (None, None))
+            return joined if numbers == tuple(results) else None
+        return None
 
     def _each_rotation(self, role: str, value: Tensor) -> Tensor:
         if value.shape[1] == self.space.count:
             return value.flatten(1, 2)
-        if (known := self._joined.get(role)) and known[0] is value:  # a number's tensor is kept
+        known = None if torch.compiler.is_compiling() else self._joined.get(role)
+        if known and known[0] is value:  # a number's tensor is kept
             return known[1]
         whole = value.expand(-1, self.space.count, *value.shape[2:]).flatten(1, 2)
         if value.numel() == 1 and unwatched() and not value.requires_grad:
             self._joined[role] = value, whole  # a view, so it follows any change to `value`
         return whole
 
-    def _join(self, role: str, results: Any, parts: list[Any], like: Tensor) -> Tensor:
+    def _join(self, role: str, parts: list[Any], like: Tensor) -> Tensor:
         """The coefficients of the rotations and of the vector, side by side."""
         expected = self._shapes[role]
-        numbers = all(type(x) in (float, int, NoneType) for x in results) and unwatched()
-        if numbers and (known := self._joined.get(role)) and known[0] == tuple(results):
-            return known[1]
         batch = 1 if all(part is None or part.shape[0] == 1 for part in parts) else self.batch
         for i, shapes in enumerate(expected):
             shape = (batch, *shapes.canonical[1:])
@@ -146,10 +169,7 @@ class CoordinateEquation(Equation):
                 parts[i] = like.new_zeros(shape)
             elif parts[i].shape != shape:
                 parts[i] = parts[i].expand(shape)
-        joined = torch.cat([parts[0].flatten(1, 2) if self.space.axes else parts[0], parts[1]], 1)
-        if numbers:
-            self._joined[role] = tuple(results), joined
-        return joined
+        return torch.cat([parts[0].flatten(1, 2) if self.space.axes else parts[0], parts[1]], 1)
 
     def drift(self, t: Tensor, y: State) -> Tensor | None:
         return self.evaluate("drift", t, y)

@@ -91,7 +91,11 @@ class Equation(abc.ABC):
         """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""
         if b.shape[-1] in (1, self.space.size):
             return b
-        if self._scaled[0] is b and unwatched() and self._scaled[2] == version(b):
+        if (
+            not torch.compiler.is_compiling()
+            and self._scaled[0] is b
+            and self._scaled[2] == version(b)
+        ):
             return self._scaled[1]
         scales = (
             b[..., : self.space.count, None].expand(*b.shape[:-1], -1, self.space.dim).flatten(-2)
@@ -100,7 +104,7 @@ class Equation(abc.ABC):
             scales = torch.cat(
                 [scales, b[..., -1:].expand(*b.shape[:-1], self.space.vector_dim)], -1
             )
-        if not b.requires_grad and unwatched() and not b.is_inference():
+        if unwatched() and not (b.requires_grad or b.is_inference()):
             self._scaled = b, scales, version(b)
         return scales
 

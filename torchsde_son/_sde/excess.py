@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.modes import largest
-from .._common.recording import sealed
+from .._common.recording import recorder, sealed
 from .._geometry.algebra import hat
 from .increment import Increment
 from .space import Space
@@ -101,9 +101,9 @@ def _cubes(z: Tensor, *layout: int) -> Tensor:
     return _norms(z, *layout) ** 3 / 6
 
 
-@torch.no_grad()
 def _tally(tally: Tensor, a: Tensor, h: Tensor, *layout: int) -> Tensor:
-    return tally + _cubes(a * h, *layout)
+    """Only the kernel's tally is ever read, so only a full recording need compute it."""
+    return tally + _cubes(a.detach() * h.detach(), *layout) if recorder() else tally.clone()
 
 
 def _stack(tensors: list[Any]) -> Tensor:

@@ -1,9 +1,11 @@
 """The shapes in which an `SOnSDE` may return its coefficients. Nothing else is broadcast."""
 
+import functools
 import math
 import numbers
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._common.arrays import as_tensor
@@ -11,6 +13,18 @@ from .._common.modes import largest, unwatched
 from .clock import Clock, plain
 
 Shape = tuple[int, ...]
+
+
+@functools.lru_cache
+def _accepted(batch_shape: Shape, axes: Shape, tail: Shape) -> dict[Shape, Shape]:
+    """Each shape that may be given, with the shape that it stands for."""
+    batch, ones = math.prod(batch_shape), (1,) * len(axes)
+    leading = {(): (1, *ones), axes: (1, *axes)}
+    leading |= {(b, *k): (b, *k) for b in (1, batch) for k in (ones, axes)}
+    if len(batch_shape) > 1:  # data for each sample may keep the batch axes of `y0`
+        leading = {batch_shape + axes: (batch, *axes)} | leading
+    accepted = {given + tail: canonical + (tail or (1,)) for given, canonical in leading.items()}
+    return accepted if tail else {shape: shape for shape in accepted.values()} | accepted
 
 
 class Shapes:
@@ -25,20 +39,14 @@ class Shapes:
         self._full, self._tail, self._axes = (batch, *axes, *tail), tail, axes
         self.canonical = (batch, *axes, *(tail or (1,)))
         self._last: tuple[float, Tensor] | None = None
-        ones = (1,) * len(axes)
-        leading = {(): (1, *ones), axes: (1, *axes)}
-        leading |= {(b, *k): (b, *k) for b in (1, batch) for k in (ones, axes)}
-        if len(batch_shape) > 1:  # data for each sample may keep the batch axes of `y0`
-            leading = {batch_shape + axes: (batch, *axes)} | leading
-        self.accepted = {
-            given + tail: canonical + (tail or (1,)) for given, canonical in leading.items()
-        }
-        if self._scale:
-            self.accepted = {shape: shape for shape in self.accepted.values()} | self.accepted
+        self.accepted = _accepted(batch_shape, axes, tail)
 
     def read(self, value: Any, like: Tensor) -> Tensor | None:
         """`value` with the dtype and device of `like`. None and the number 0 give None."""
-        if type(value) is Clock:
+        kind, last = type(value), None if torch.compiler.is_compiling() else self._last
+        if kind is float and last and last[0] == value:
+            return last[1]
+        if kind is Clock:
             value = plain(value)
         if isinstance(value, Tensor):
             if (

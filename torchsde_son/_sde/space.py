@@ -21,12 +21,18 @@ class State(NamedTuple):
 
     def with_parts(self, parts: Iterable[Tensor]) -> "State":
         """The inverse of `parts`."""
-        remaining = iter(parts)
-        new: list[Any] = [None if part is None else next(remaining) for part in self]
-        return State(*new)
+        rest = iter(parts)
+        return State(
+            next(rest),
+            self.x if self.x is None else next(rest),
+            self.kl if self.kl is None else next(rest),
+        )
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
-        return self.with_parts([function(part) for part in self.parts()])
+        R, x, kl = self
+        return State(
+            function(R), x if x is None else function(x), kl if kl is None else function(kl)
+        )
 
 
 def join(states: Sequence[State], how: Callable[[Any], Tensor]) -> State:

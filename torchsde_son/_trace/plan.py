@@ -4,9 +4,11 @@ import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import to_device
 from .._jit.signature import Slots
 from .._kernels.march import March
 from .outline import Outline
@@ -73,6 +75,10 @@ def _bound(plan: "Plan", tape: Tape, outline: Outline) -> Compiled:
     return Compiled(plan, tape, externals)
 
 
+def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
+    return x if x.dtype is dtype else x.to(dtype)
+
+
 def _remember(table: dict[Any, Any], key: Any, value: Any) -> None:
     if len(table) >= _MOST_KEPT:
         del table[next(iter(table))]
@@ -97,7 +103,10 @@ class Plan:
         # Two registers at a time hide more latency, if there are samples enough to fill them.
         width = VECTOR_BYTES // self._dtype.itemsize
         routine = Routine(
-            lowered.graph, parts, sources, width * (2 if self._batch >= 4 * width else 1)
+            lowered.graph,
+            parts,
+            sources,
+            width * (2 if self._batch >= 4 * width else 1),
         )
         if routine.work > (_MOST_WORK_OF_A_TILE if self._batch <= 64 else _MOST_WORK):
             raise TooHeavy("its matrix products are large.")
@@ -117,13 +126,11 @@ class Plan:
     ) -> tuple[list[Tensor], int] | None:
         """The kept states part by part, and the kernel's flags. None if it cannot take these steps."""
         leaves, sources = tape.run_outer(externals, clocks), self._march.routine.sources
-        numbers = torch.tensor([*tape.numbers, 0.0], dtype=self._dtype, device="cpu")
+        numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
         given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
         lengths = {"steps": slots.steps, "batch": self._batch}
         given = [
-            (x if x.dtype is self._dtype else x.to(self._dtype)).reshape(
-                *map(lengths.get, axes, axes)
-            )
+            _cast(x, self._dtype).reshape(*map(lengths.get, axes, axes))
             for x, axes in zip(given, self._axes, strict=True)
         ]
         leaves = [x.detach() if i not in self._leaves else None for i, x in enumerate(leaves)]  # type: ignore[misc]
@@ -149,5 +156,5 @@ class Plan:
                     ]
             return [torch.stack(part).to(self._dtype) for part in zip(*path, strict=True)]
 
-        found = self._march(slots, given, [x.to(self._dtype) for x in parts], twin)
-        return found and ([x.to(parts[0].dtype) for x in found[0]], found[1])
+        found = self._march(slots, given, [_cast(x, self._dtype) for x in parts], twin)
+        return found and ([_cast(x, parts[0].dtype) for x in found[0]], found[1])

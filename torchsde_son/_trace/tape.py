@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._common.torch_private import is_mapped
+from .._common.torch_private import vmap
 
 Line = tuple[str, int]  # a file and a line number
 
@@ -144,7 +144,6 @@ class Tape:
 
     def run_outer(self, externals: dict[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
         """The leaves, given the clocks of several steps. Timed leaves lead with an axis of steps."""
-        fixed: dict[int, Tensor] = {}
 
         def run(*now: Tensor) -> list[Tensor]:
             values = self.constants | externals | dict(zip(self.clocks, now, strict=True))
@@ -161,16 +160,17 @@ class Tape:
                     if number in self.mapped:
                         x = now[0].new_empty(x.shape, dtype=x.dtype).copy_(x)
                     values[number] = x
-            found = [values[number] for number, _ in self.leaves]
-            for x, (_, leaf) in zip(found, self.leaves, strict=True):
-                if not (leaf.timed or is_mapped(x)):
-                    fixed[leaf.number] = x
-            return [x for i, x in enumerate(found) if i not in fixed]
+            return [values[number] for number, _ in self.leaves]
 
-        mapped = iter(torch.vmap(run)(*clocks) if self.timed else run(*clocks))
+        if not self.timed:
+            return run(*clocks)
         return [
-            fixed[i] if i in fixed else next(mapped)[slice(None) if leaf.timed else 0]
-            for i, (_, leaf) in enumerate(self.leaves)
+            (x if mapped else x.expand(len(clocks[0]), *x.shape))
+            if leaf.timed
+            else x[0]
+            if mapped
+            else x
+            for (x, mapped), (_, leaf) in zip(vmap(run, *clocks), self.leaves, strict=True)
         ]
 
     def run_inner(self, leaves: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:

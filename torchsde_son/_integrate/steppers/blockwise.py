@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.torch_private import vmap
 from ..._noise.sources import Draw
 from ..._problem.problem import Problem
 from ..._problem.times import Block
@@ -32,22 +33,26 @@ class _OverTime(CoordinateEquation):
 
         if role not in self.methods or role in self._constants:
             return self._constants.get(role)
-        values = self._mapped(at, t)
-        result = None if values.ndim == 1 else values
-        if values.stride(0) == 0 and len(values) > 1:  # `vmap` repeats what does not depend on `t`
-            result = self._constants[role] = None if result is None else values[0]
-            self.constant = {"drift", "diffusion"}.intersection(self.methods) <= {*self._constants}
-            self.constant &= not self.logqp or "prior_drift" in self._constants
+        values, varies = self._mapped(at, t)
+        result = None if values.ndim == varies else values
+        if not varies:
+            self._constants[role] = result
+            needed = {"drift", "diffusion", *["prior_drift"] * self.logqp}
+            self.constant = needed.intersection(self.methods) <= self._constants.keys()
         return result
 
-    def _mapped(self, at: Any, t: Tensor) -> Tensor:
-        def at_step(time: Tensor, index: Tensor) -> Tensor:
-            return at(backed(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
+    def _mapped(self, at: Any, t: Tensor) -> tuple[Tensor, bool]:
+        """The values at all the times, and True; or one value that serves them all, and False."""
+
+        def at_step(time: Tensor, index: Tensor) -> list[Tensor]:
+            return [
+                at(backed(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
+            ]
 
         if self._can_map:
             try:
                 steps = torch.arange(len(t), device=t.device)
-                return torch.vmap(at_step, randomness="different")(plain(t), steps)
+                return vmap(at_step, plain(t), steps, randomness="different")[0]
             except RuntimeError as error:
                 values = [at(t[0])]  # an error of the user's own comes out here
                 self._can_map = False
@@ -59,7 +64,7 @@ class _OverTime(CoordinateEquation):
         else:
             values = []
         values += [at(t[i]) for i in range(len(values), len(t))]
-        return torch.stack(torch.broadcast_tensors(*values))
+        return torch.stack(torch.broadcast_tensors(*values)), True
 
 
 class BlockwiseStepper(Stepper):

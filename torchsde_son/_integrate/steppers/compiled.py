@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._common.arrays import to_device
 from ..._common.graph import probe
 from ..._common.messages import user_line
 from ..._common.torch_private import attribute_tables, is_hooked
@@ -166,7 +167,7 @@ class CompiledStepper(Stepper):
         """The starts and the ends of the steps, and for a `Clock` their exact values too."""
         clock = self.problem.clock
         dtypes = [clock.dtype, *[torch.float64] * clock.backed]
-        each = (torch.tensor(block.shown, dtype=dtype, device=clock.device) for dtype in dtypes)
+        each = (to_device(block.shown, dtype, clock.device) for dtype in dtypes)
         return [part for ts in each for part in (ts[:-1], ts[1:])]
 
     def _drawn(self, block: Block, noise: Draw) -> list[Tensor]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.arrays import to_device
 from ..._common.messages import describe_sample
 from ..._common.modes import largest
 from ..._geometry.plain import OutsideDomain
@@ -58,17 +59,18 @@ class Stepper:
                 kl = None if kl is None else torch.zeros_like(kl)
         if self.retraction.excess:
             self.retraction.excess.gather()
-        return end._replace(kl=kl), join(outputs, torch.stack) if outputs else None
+        return State(end.R, end.x, kl), join(outputs, torch.stack) if outputs else None
 
     def states(self, block: Block, noise: Draw, y: State) -> Iterator[State]:
         """The state after each step, with the KL divergence of that step alone."""
         for index, step in enumerate(self.steps(block, noise)):
-            y = polished(y, block.first + index)
+            if (block.first + index) % POLISH_EVERY == 0:
+                y = polished(y, block.first + index)
             y = self.taken.pop(0) if self.taken else self.take(block, index, step, y)
             yield y
 
     def tensor(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values, dtype=self.equation.dtype, device=self.equation.device)
+        return to_device(values, self.equation.dtype, self.equation.device)
 
     def steps(self, block: Block, noise: Draw) -> list[Step]:
         ts, (dWs, extras) = self.problem.clock.each(block.shown), noise
@@ -77,10 +79,10 @@ class Stepper:
 
     def take(self, block: Block, index: int, step: Step, y: State) -> State:
         """One step, under the rule for increments that `tasp` cannot take."""
-        advance = self.problem.scheme.advance
+        advance, y = self.problem.scheme.advance, y if y.kl is None else State(y.R, y.x)
         for attempt in range(1, _MOST_DRAWS + 1):
             try:
-                return advance(self.equation, self.retraction, step, State(y.R, y.x))
+                return advance(self.equation, self.retraction, step, y)
             except OutsideDomain as error:
                 norms = error.norms.reshape(len(y.R), -1)
             if not self._redraws:
