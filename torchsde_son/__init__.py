@@ -7,8 +7,13 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import _moved
+from ._distributions.haar import Haar
 from ._distributions.igso3 import IGSO3
+from ._distributions.wrapped_normal import WrappedNormal
 from ._entry import plugin as _plugin
+from ._entry.event import sdeint_event
+from ._entry.flow import flow
+from ._entry.integrator import Integrator
 from ._entry.sdeint import sdeint, sdeint_adjoint
 from ._entry.solvers import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
 from ._geometry.algebra import hat, vee
@@ -19,6 +24,7 @@ from ._models.brownian_motion import BrownianMotion
 from ._models.gradient_flow import NoisyGradientFlow
 from ._models.neural import NeuralSDE
 from ._sde.base import SOnSDE
+from ._sde.signal import Signal
 
 __version__ = "0.1.0"
 
@@ -27,6 +33,8 @@ __all__ = [
     "SLEM",
     "BrownianMotion",
     "CayleyEM",
+    "Haar",
+    "Integrator",
     "LieHeun",
     "LieMilstein",
     "LieWeak2",
@@ -34,13 +42,17 @@ __all__ = [
     "NoisyGradientFlow",
     "SOnSDE",
     "STaSP",
+    "Signal",
     "SpecialOrthogonal",
+    "WrappedNormal",
     "cayley",
     "exp",
+    "flow",
     "hat",
     "log",
     "sdeint",
     "sdeint_adjoint",
+    "sdeint_event",
     "tasp",
     "vee",
 ]

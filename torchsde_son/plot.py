@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._common.arrays import as_array
 from ._geometry import rounding
 from ._geometry.algebra import hat, vee
 from ._geometry.logarithm import log
@@ -41,19 +42,24 @@ def paths(Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the paths that the three axes of a frame, the columns of `R`, trace on the unit sphere.
 
     Args:
-        Rs: Paths in SO(3), `(T, ..., 3, 3)` or `(T, batch, 9)`. A dot marks where each ends.
+        Rs: Paths in SO(3), `(T, ..., 3, 3)` or `(T, batch, 9)`, or of one or two columns,
+            `(T, ..., 3, p)`. A dot marks where each ends.
         ax: Axes made with `projection="3d"`.
     """
-    R = _paths(Rs, n=3).numpy()
+    given = _float64("Rs", Rs)
+    frames = given.ndim > 2 and len(given) and given.shape[-2:] in ((3, 1), (3, 2))
+    R = (given[:, None].flatten(1, -3) if frames else _paths(given, n=3)).numpy()
     space = _axes(ax, "3d")
     if not space.has_data():
         _draw_sphere(space)
-    for column, (name, colour) in enumerate(_AXIS_COLOURS.items()):
+    for column, (name, colour) in enumerate([*_AXIS_COLOURS.items()][: R.shape[-1]]):
         tips = R[..., column]
-        line_style = {"color": colour, "label": f"{name} axis", "alpha": _opacity(R.shape[1])}
+        label = f"{name} axis" if R.shape[-1] > 1 else None
+        line_style = {"color": colour, "label": label, "alpha": _opacity(R.shape[1])}
         (line,) = space.plot(*_end_to_end(tips).T, **_styled(line_style, style))
         space.plot(*tips[-1].T, "o", color=line.get_color(), markersize=4.5, mec="white", mew=0.6)
-    _legend(space, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=3)
+    if space.get_legend_handles_labels()[0]:
+        _legend(space, loc="upper center", bbox_to_anchor=(0.5, 0.02), ncols=3)
     return space
 
 
@@ -124,7 +130,7 @@ def _float64(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().cpu().double()
     try:
-        return torch.from_numpy(np.array(values, dtype=np.float64))
+        return torch.from_numpy(as_array(values).astype(np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"`{name}` must be a tensor or an array of numbers, but is a {type(values).__name__}."

@@ -32,12 +32,18 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
         )
 
 
-def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
+def first_marked(bad: Tensor) -> int:
+    marked = bad.reshape(len(bad), -1).any(-1)
+    return len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
+
+
+def describe_sample(
+    bad: Tensor, batch_shape: tuple[int, ...], prefix: str, rows: Tensor | None = None
+) -> str:
     """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
     if not batch_shape:
         return ""
-    marked = bad.reshape(len(bad), -1).any(-1)
-    first = len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
+    first = first_marked(bad) if rows is None else int(rows[first_marked(bad)])
     index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
     return f"{prefix}sample {index[0] if len(index) == 1 else index}"
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .torch_private import building_graph, transformed, watched
+from .torch_private import building_graph, may_be_differentiated, transformed, watched
 
 __all__ = ["transformed"]
 
@@ -26,6 +26,12 @@ def unwatched() -> bool:
 def is_differentiated(x: Tensor) -> bool:
     """Whether any mode of differentiation may ask for a derivative with respect to `x`."""
     return (x.requires_grad and torch.is_grad_enabled()) or transformed()
+
+
+def is_followed(x: Tensor) -> bool:
+    """As `is_differentiated`, but false for a tensor that the transform at work does not know."""
+    graded = x.requires_grad and torch.is_grad_enabled()
+    return graded or (transformed() and x.is_floating_point() and may_be_differentiated(x))
 
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -97,3 +97,22 @@ def approximations(kind: str, eps: float, power: int) -> tuple[Approximation, ..
 def defect_tolerance(n: int) -> float:
     """The largest `|R^T R - I|_F` of a rounded rotation. Three decimals leave about `0.0004 n`."""
     return min(0.01 * n, 0.5)
+
+
+# On a few columns, a retraction is a power series in `Z`. It is summed only while each product with
+# `Z` stretches a column by at most this much.
+COLUMN_LIMIT = {"split": LIMIT["split"], "tasp": LIMIT["split"], "cayley": 1.0, "exp": 2.0}
+
+
+@functools.cache
+def column_series(kind: str, eps: float) -> tuple[list[float], list[float]]:
+    """The coefficients of `I, Z, Z^2, ...` that the limit can need, and a falling bound on them."""
+    if kind == "exp":
+        series = [1 / math.factorial(k) for k in range(96)]
+    elif kind == "cayley":
+        series = [1.0] + [2.0 ** (1 - k) for k in range(1, 96)]
+    else:
+        series = [1.0, 1.0] + [c for even in _taylor(kind)[0] for c in (even, 0.0)]
+    bounds = [max(map(abs, series[k:])) for k in range(len(series) - 1)]
+    count = next(k for k, c in enumerate(bounds) if c * COLUMN_LIMIT[kind] ** k < eps / 8) + 2
+    return series[:count], bounds[:count]

@@ -134,13 +134,9 @@ def function_behind(x: Tensor) -> type | None:
     return getattr(x.grad_fn, "_forward_cls", None)
 
 
-def has_tangent(x: Tensor) -> bool:
-    """Whether forward-mode differentiation, or a transform around it, follows `x`."""
-    while _C._functorch.is_functorch_wrapped_tensor(x):
-        if forward_ad.unpack_dual(x).tangent is not None:
-            return True
-        x = _C._functorch.get_unwrapped(x)
-    return forward_ad.unpack_dual(x).tangent is not None
+def may_be_differentiated(x: Tensor) -> bool:
+    """Whether `x` has a tangent, or belongs to a `torch.func` transform."""
+    return _C._functorch.is_gradtrackingtensor(x) or forward_ad.unpack_dual(x).tangent is not None
 
 
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:

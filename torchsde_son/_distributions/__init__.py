@@ -1,0 +1,1 @@
+"""Laws on the group. Densities are with respect to normalised Haar measure."""

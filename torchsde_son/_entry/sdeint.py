@@ -10,6 +10,8 @@ from .._common.messages import check_choice
 from .._common.torchsde_private import own_methods
 from .solvers import METHODS, Solver, run
 
+_COUNTERPARTS = {"euler": "stasp"} | dict.fromkeys(("milstein", "srk", "log_ode"), "lie_milstein")
+
 
 def sdeint(
     sde: Any,
@@ -28,7 +30,7 @@ def sdeint(
     extra: bool = False,
     extra_solver_state: Sequence[Tensor] | None = None,
     *,
-    seed: int | None = None,
+    seed: int | torch.Generator | None = None,
     progress: bool = False,
 ) -> Any:
     """Solve an SDE on SO(n). The arguments are torchsde's, in torchsde's order.
@@ -38,7 +40,8 @@ def sdeint(
         y0: Rotations `(..., n, n)`, flat `(batch, n*n)`, or a pair `(R0, x0)` for an equation with
             a Euclidean part. Rounded matrices are moved to the nearest rotation. The equation
             always sees one batch axis: several are flattened, and a missing one is added.
-        ts: The output times, strictly increasing or decreasing. The solver lands on each exactly.
+        ts: The output times, increasing or decreasing: `(T,)`, or `(T, *batch)` for each sample's
+            own. The solver lands on each exactly. A time that repeats repeats the state.
         bm: A torchsde Brownian object of size `(batch, channels)`, which then decides the path.
         method: "stasp" (the default for Itô equations), "slem", "cayley_em", "lie_heun" (the
             default for Stratonovich equations), "lie_milstein" or "lie_weak2".
@@ -49,13 +52,15 @@ def sdeint(
         atol: Their absolute tolerance.
         dt_min: Their least size.
         options: "large_step": "split", "resample" or "raise". "retraction": "tasp", "exp" or
-            "cayley", for "lie_heun" and "lie_milstein". "compile": True. The limits "max_steps"
-            and "max_output_bytes".
+            "cayley", for "lie_heun" and "lie_milstein". "compile": True. "dt_max", the longest
+            step. "jump_ts", the times at which the equation jumps. The limits "max_steps" and
+            "max_output_bytes".
         names: Other names for the methods of `sde`, such as `{"drift": "prior_drift"}`.
         logqp: Whether to also return the KL divergence from the prior over each interval of `ts`.
         extra: Whether to also return the solver's own state, which is `()` for every method.
         extra_solver_state: That state, to continue a solve.
-        seed: Decides the path if there is no `bm`. By default `torch.manual_seed` does.
+        seed: Decides the path if there is no `bm`. A `torch.Generator` gives a new path at each
+            call, and by default torch's global one does.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -106,7 +111,7 @@ def sdeint_adjoint(
     extra: bool = False,
     extra_solver_state: Sequence[Tensor] | None = None,
     *,
-    seed: int | None = None,
+    seed: int | torch.Generator | None = None,
     progress: bool = False,
 ) -> Any:
     """As `sdeint`, with the same gradients, in memory that grows as the square root of the steps.
@@ -116,8 +121,9 @@ def sdeint_adjoint(
     so that a call to torchsde carries over.
 
     Args:
-        adjoint_params: Every tensor besides `y0` that the equation reads and that needs a gradient.
-            By default the parameters of `sde`. One that is left out raises an error.
+        adjoint_params: The tensors that the equation reads and that need a gradient, by default
+            the parameters of `sde`. Its other attributes are found anyway. One that is left out
+            raises an error.
     """
     if adjoint_params is None:
         adjoint_params = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
@@ -151,7 +157,7 @@ def select(method: str | None, sde: Any) -> type[Solver]:
     if isinstance(method, str) and method not in METHODS and method in own_methods():
         raise ValueError(
             f"method={method!r} is one of torchsde's, which leave the group; `torchsde.sdeint` "
-            f"runs it. The methods on SO(n) are {', '.join(map(repr, METHODS))}."
+            f"runs it. Its counterpart on SO(n) is {_COUNTERPARTS.get(method, 'lie_heun')!r}."
         )
     check_choice("method", method, METHODS)
     return METHODS[method]

@@ -28,6 +28,7 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
     """
 
     name = "SpecialOrthogonal"
+    reversible = True  # `retr_transp` undoes itself, as geoopt's samplers need
 
     def projx(self, x: Tensor) -> Tensor:
         """The rotations nearest to any `(..., n, n)` matrices, reflections included."""
@@ -42,6 +43,12 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
         """`expmap`, cleared of the rounding that would pile up over an optimiser's steps."""
         with full_precision(x.device):
             return polish(self.expmap(x, u))
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`retr(x, u)`, and the tangent part of `v` carried there in parallel along the geodesic."""
+        with full_precision(x.device):
+            half = exp(skew(x.mT @ u) / 2)
+            return polish(x @ half @ half), x @ half @ skew(x.mT @ v) @ half
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """The velocity at `x` of a shortest geodesic to `y`: `x log(x^T y)`."""

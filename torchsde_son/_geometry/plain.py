@@ -11,13 +11,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from .._common.modes import in_a_hurry, largest, rarely, traced
 from .._common.series import (
     CAYLEY_LIMIT,
+    COLUMN_LIMIT,
     LIMIT,
     MOST_SQUARINGS,
     approximations,
+    column_series,
     highest_power,
     trigonometric,
 )
@@ -71,12 +74,44 @@ def coordinates(a: Tensor | None, h: float | Tensor, b: Tensor | None, dW: Tenso
 
 def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     """`R` turned by the coordinates `z`, and whether any increment was split."""
+    if R.shape[-1] < R.shape[-2]:
+        return _turn_columns(R, hat(z), kind)
     D, split = offset(kind, hat(z))
     return R + (D @ R if world else R @ D), split.any()
 
 
+def _turn_columns(X: Tensor, Z: Tensor, kind: str) -> tuple[Tensor, Tensor]:
+    """By products of `Z` with the columns alone. Only a large step forms the whole rotation."""
+    # One more column, in no special direction, shows how large `Z` is where it leaves `X` still.
+    n, eps = Z.shape[-1], torch.finfo(Z.dtype).eps
+    gauge = torch.arange(1, n + 1, dtype=X.dtype, device=X.device).square().cos() * math.sqrt(2 / n)
+    term = torch.cat([X, gauge[:, None].expand(*X.shape[:-1], 1)], -1)
+    change, size = torch.zeros_like(term), vector_norm(term.detach(), dim=-2, keepdim=True)
+    large = torch.zeros_like(size, dtype=torch.bool)
+    for coefficient, bound in list(zip(*column_series(kind, eps), strict=True))[1:]:
+        term = Z @ term
+        before, size = size, vector_norm(term.detach(), dim=-2, keepdim=True)
+        large = large | (size > COLUMN_LIMIT[kind] * before)
+        term = torch.where(large, 0, term)
+        change = change.add(term, alpha=coefficient)
+        if not in_a_hurry() and not largest(before * ~large * bound > eps / 8):
+            break
+    change, large = change[..., :-1], large.any(-1, keepdim=True)
+    if not rarely(large):
+        return X + change, large.any()
+    D, split = offset(kind, Z)
+    return X + torch.where(large, D @ X, change), (split & large).any()
+
+
 def scan(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor]:
     """`R` after each of the turns `z`, `(steps, ..., dim)`, and whether any was split."""
+    if R.shape[-1] < R.shape[-2]:
+        frames, splits = [R], []
+        for step, one in enumerate(z, 1):
+            X, split = turn(frames[-1], one, kind, world)
+            frames.append(X if step % 16 else shed_rounding(X))
+            splits.append(split)
+        return torch.stack(frames[1:]), torch.stack(splits).any()
     D, split = offset(kind, hat(z))
     turns = D + identity_like(D)
     path = _prefix_products(turns.mT).mT @ R if world else R @ _prefix_products(turns)

@@ -19,6 +19,8 @@ def defect(R: Tensor) -> Tensor:
 
 def determinant(R: Tensor) -> Tensor:
     """The determinants of `(..., n, n)` matrices, without a factorisation for n <= 3."""
+    if R.shape[-1] < R.shape[-2]:  # any frame can be completed to a rotation
+        return R.new_ones(R.shape[:-2])
     if R.shape[-1] == 2:
         return R[..., 0, 0] * R[..., 1, 1] - R[..., 0, 1] * R[..., 1, 0]
     if R.shape[-1] == 3:
@@ -32,7 +34,7 @@ def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
 
     A traced graph cannot raise, so it leaves the check out.
     """
-    R, tolerance = R.detach(), defect_tolerance(R.shape[-1])
+    R, tolerance = R.detach(), defect_tolerance(R.shape[-2])
     defects, determinants = defect(R), determinant(R)
     if traced() or not rarely(~((defects <= tolerance) & (determinants >= 0))):
         return defects
@@ -46,13 +48,16 @@ def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
         "holds a reflection, with determinant -1": determinants < 0,
     }
     advice = ["Leave that sample out."] * 2 + [
-        "`SpecialOrthogonal().projx` gives the nearest rotation.",
+        "`SpecialOrthogonal().projx` gives the nearest rotation."
+        if R.shape[-1] == R.shape[-2]
+        else "Normalise them, or take the Q of `torch.linalg.qr`.",
         "Negate one column to make the frame right-handed.",
     ]
     for (fault, bad), way_out in zip(faults.items(), advice, strict=True):
         if largest(bad):
             where = describe_sample(bad.flatten(), tuple(bad.shape), ", in ")
-            raise ValueError(f"`{name}` must hold rotations, but {fault}{where}. {way_out}")
+            kind = "rotations" if R.shape[-1] == R.shape[-2] else "orthonormal columns"
+            raise ValueError(f"`{name}` must hold {kind}, but {fault}{where}. {way_out}")
     return defects
 
 
@@ -64,7 +69,9 @@ def polish(R: Tensor) -> Tensor:
 def shed_rounding(R: Tensor) -> Tensor:
     """`polish` for a result of exact rotations. There it is the identity, so it needs no graph."""
     value = R.detach()
-    polished = maps.launch("shed_rounding", [value], polish) if R.shape[-1] <= 3 else None
+    polished = (
+        maps.launch("shed_rounding", [value], polish) if R.shape[-2] == R.shape[-1] <= 3 else None
+    )
     polished = polish(value) if polished is None else polished
     return R + (polished - value) if is_differentiated(R) else polished
 
@@ -72,7 +79,7 @@ def shed_rounding(R: Tensor) -> Tensor:
 def nearest_copy(name: str, R: Tensor) -> Tensor:
     """Check the user's rotations, and give the nearest ones in fresh, contiguous memory."""
     differentiated = is_differentiated(R)
-    quick = R.shape[-1] <= 3 and not differentiated
+    quick = R.shape[-2] == R.shape[-1] <= 3 and not differentiated
     if quick and (copy := maps.launch("copy_rotations", [R], torch.clone)) is not None:
         return copy
     # Undo `expand` along the batch axes, so that each matrix is checked once.
@@ -92,9 +99,9 @@ def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
     """
     eps = torch.finfo(R.dtype).eps
     defects = defect(R.detach()) if defects is None else defects
-    rounding = 2 * R.shape[-1] * eps
+    rounding = 2 * R.shape[-2] * eps
     if traced():
-        worst = defect_tolerance(R.shape[-1])
+        worst = defect_tolerance(R.shape[-2])
     elif in_a_hurry() and not rarely(defects > eps**0.5):
         worst = eps**0.5
     else:

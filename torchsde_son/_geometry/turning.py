@@ -33,7 +33,7 @@ def turn(
 ) -> Turned:
     """`R retraction(hat(z))` for `z = a h + b dW`, or the product reversed in the `world` frame.
 
-    `R` is `(batch, n, n)` or `(batch, k, n, n)`, and `z` broadcasts to `(batch, size)`. Its last
+    `R` is `(batch, n, p)` or `(batch, k, n, p)`, and `z` broadcasts to `(batch, size)`. Its last
     entries are added to the vector `x`, if there is one. With `slots`, `z` has a leading axis of
     steps, taken in order, and the states that the slots keep are returned.
 
@@ -78,7 +78,7 @@ def plain_turn(
     world: bool,
     slots: Slots | None,
 ) -> Turned:
-    steps, n = () if slots is None else (slots.steps,), R.shape[-1]
+    steps, n = () if slots is None else (slots.steps,), R.shape[-2]
     z = plain.coordinates(a, h, b, dW).expand(*steps, len(R), _size(R, x))
     if x is not None:
         z, x = z[:, : _size(R)], x + z[:, _size(R) :]
@@ -88,7 +88,7 @@ def plain_turn(
         return slots.pick(path), None, halved
     # On a CPU the kernel also beats the code that `torch.compile` generates.
     faster = torch.compiler.is_compiling() and R.is_cpu and not transformed()
-    if faster or (traced() and (n > 3 or kind == "tasp")):
+    if faster or (traced() and (n > 3 or kind == "tasp" or R.shape[-1] < n)):
         halved = kind == "split" and plain.surely_split(each)
         return opaque.call(f"turn {kind} {world}", R, z), x, halved
     turned, halved = plain.turn(R, each, kind, world)
@@ -98,7 +98,7 @@ def plain_turn(
 def _size(R: Tensor, x: Tensor | None = None) -> int:
     """The number of coordinates."""
     count = R.shape[1] if R.ndim == 4 else 1
-    return count * dimension(R.shape[-1]) + (0 if x is None else x.shape[-1])
+    return count * dimension(R.shape[-2]) + (0 if x is None else x.shape[-1])
 
 
 def _define(kind: str, world: bool) -> None:

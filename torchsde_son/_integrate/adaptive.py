@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.modes import full_precision
+from .._problem.grid import Grid, Knots
 from .._problem.problem import Tolerance
-from .._problem.times import Grid
 from .._sde.space import State
 from .loop import Loop, NotFinite
 from .steppers.eager import TooLarge, polished
@@ -30,31 +29,39 @@ def _error(coarse: State, fine: State, control: Tolerance) -> float:
 
 
 def choose_grid(loop: Loop, tick: Callable[[float], object]) -> tuple[Grid, list[State]]:
-    """The accepted half steps as a grid, and the states that they gave at the output times."""
+    """The accepted half steps as a grid, and the states that they gave at its outputs."""
     problem = loop.stepper.problem
-    times, control, y = problem.times, problem.tolerance, problem.y0
+    times, control, retraction = problem.times, problem.tolerance, problem.retraction
     assert control is not None
-    knots, is_output, outputs = [float(times.values[0])], list[bool](), []
-    least = max(control.dt_min, 8 * float(np.spacing(np.abs(times.values).max())))
-    size, retraction = max(problem.dt, least), problem.retraction
+    given, least = problem.knots(times), max(control.dt_min, 8 * float(np.spacing(times.magnitude)))
+    margins = np.zeros(len(given.values)) if given.margins is None else given.margins
+    knots, kept_margins, places, states = [float(given.values[0])], [margins[0]], [0], []
+    longest, wanted = max(control.dt_max, least), set(given.outputs.tolist())
+    size = min(max(problem.dt, least), longest)
 
-    def attempt(t0: float, t1: float, count: int) -> State:
-        block = Grid(np.array([t0, t1]), np.array([count]), np.array([False])).block(0, count)
-        return loop.run(block, y)[0].map(Tensor.detach)
+    def attempt(t1: float, margin: float, count: int) -> State:
+        ends = Knots(
+            np.array([knots[-1], t1]), np.zeros(1, int), np.array([kept_margins[-1], margin])
+        )
+        return loop.run(Grid(ends, np.array([count])).block(0, count), y)[0].map(Tensor.detach)
 
     # Not under `no_grad`, or whatever the equation cached here would have no gradient later.
-    y = y.map(Tensor.detach)
-    with full_precision(y.R.device):
-        for target in times.values[1:].tolist():
+    y = problem.y0.map(Tensor.detach)
+    with loop.running():
+        for index, target in enumerate(given.values[1:].tolist(), 1):
             while (t := knots[-1]) != target:
                 left = abs(target - t)
                 end = target if left <= size else t + times.direction * min(size, left / 2)
-                taken, halved_before = abs(end - t), retraction.halved
+                taken, halved_before, margin = (
+                    abs(end - t),
+                    retraction.halved,
+                    margins[index] * (end == target),
+                )
                 may_shrink = min(size, taken) > least
                 try:
-                    coarse = attempt(t, end, 1)
+                    coarse = attempt(end, margin, 1)
                     retraction.halved = halved_before
-                    fine = attempt(t, end, 2)
+                    fine = attempt(end, margin, 2)
                     error = _error(coarse, fine, control)
                 except (NotFinite, TooLarge):
                     if not may_shrink:
@@ -70,16 +77,18 @@ def choose_grid(loop: Loop, tick: Callable[[float], object]) -> tuple[Grid, list
                         "not met. Raise `rtol` and `atol`, or lower `dt_min`."
                     )
                 # The error of a step is random, so the size only ever shrinks on a rejection.
-                size = max(size, taken * min(2.0, 0.8 * max(error, 1e-9) ** -0.25))
+                size = min(longest, max(size, taken * min(2.0, 0.8 * max(error, 1e-9) ** -0.25)))
                 knots.append(end)
-                is_output.append(end == target)
-                steps = 2 * len(is_output)
-                y = polished(fine, steps)
+                kept_margins.append(margin)
+                y = polished(fine, steps := 2 * (len(knots) - 1))
                 tick(taken)
                 if steps > problem.options.max_steps:
                     raise ValueError(
-                        f"The adaptive solve passed max_steps = {problem.options.max_steps:g} at t = "
-                        f"{end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."
+                        f"The adaptive solve passed max_steps = {problem.options.max_steps:g} at "
+                        f"t = {end}. Raise `rtol` and `atol`, or options={{'max_steps': ...}}."
                     )
-            outputs.append(y)
-    return Grid(np.array(knots), np.full(len(is_output), 2), np.array(is_output, bool)), outputs
+            places.append(len(knots) - 1)
+            if index in wanted and places[-1] > places[-2]:
+                states.append(y)
+    chosen = Knots(np.array(knots), np.array(places)[given.outputs], np.array(kept_margins))
+    return Grid(chosen, np.full(len(knots) - 1, 2), times.followed), states

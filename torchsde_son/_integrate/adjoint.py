@@ -5,7 +5,9 @@ each. The backward pass takes them last to first, and backpropagates through one
 """
 
 import contextlib
+import gc
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._common.graph import sources, stopping_at
-from .._problem.times import Grid
+from .._problem.grid import Grid
 from .._sde.space import State, join
 from .loop import Loop
 from .replay import Attributes, RandomState, preserving_statistics
@@ -32,6 +34,12 @@ class _Segment(NamedTuple):
     needs_more: bool  # than all the segments before it
 
 
+def is_sharded(sde: Any) -> bool:
+    modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
+    names = {base.__name__ for module in modules for base in type(module).__mro__}
+    return not names.isdisjoint(("FSDPModule", "FullyShardedDataParallel"))
+
+
 def march_with_checkpoints(
     loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
 ) -> State:
@@ -42,6 +50,11 @@ def march_with_checkpoints(
     for param in listed:
         if not isinstance(param, Tensor):
             raise TypeError(f"`adjoint_params` must hold tensors, not a {type(param).__name__}.")
+    if is_sharded(loop.stepper.problem.sde):
+        raise ValueError(
+            "The adjoint cannot take an equation with FSDP inside it, whose hooks expect one "
+            "backward pass for each forward pass. Shard a module around the solve, or use `sdeint`."
+        )
     run = _Run(loop, grid, listed, tick)
     ys = run.forward()
     return ys.with_parts(_Checkpointed.apply(run, ys.parts(), *run.inputs()))
@@ -52,10 +65,14 @@ class _Run:
         self, loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
     ) -> None:
         self._loop, self._grid, self._tick = loop, grid, tick
-        self._y, self._sde = loop.stepper.problem.y0, loop.stepper.equation.sde
+        problem = loop.stepper.problem
+        self._y, self._sde = problem.y0, problem.sde
         self._segments: list[_Segment] = []
         self._attributes = Attributes(self._sde)
-        held = (x for x in self._attributes.tensors() if not isinstance(x, torch.nn.Parameter))
+        held = [x for x in self._attributes.tensors() if not isinstance(x, torch.nn.Parameter)]
+        held += [
+            x for x in (problem.times.followed, *Attributes(problem.bm).tensors()) if x is not None
+        ]
         self._params = list({id(x): x for x in (*listed, *held) if x.requires_grad}.values())
         self._listed = {id(x) for x in listed}
 
@@ -102,14 +119,14 @@ class _Run:
             y = y.map(lambda x: _leaf(x).clone())
             end, kept = self._loop.march(self._grid, y, start, stop, self._tick)
             reached, unseen = sources(_tensors(end, kept), [*self._params, *y.parts()])
-        if unseen:
-            raise ValueError(
-                f"The equation depends on a tensor of shape {tuple(unseen[0].shape)} that requires "
-                "a gradient, but which the adjoint cannot see. List it, or the context computed "
-                "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
-            )
+        end, kept = end.map(Tensor.detach), kept and kept.map(Tensor.detach)
+        # A leaf that the equation made for its own use goes with the graph, and nobody can want its
+        # gradient. What outlives the graph is the user's.
+        suspects = [*map(weakref.ref, unseen)]
+        del unseen
+        _refuse_survivors(suspects)
         needed = {position for position in reached if position < len(self._params)}
-        return end.map(Tensor.detach), kept and kept.map(Tensor.detach), needed
+        return end, kept, needed
 
     def backward(self, grads: Sequence[Tensor]) -> list[Tensor | None]:
         segments, again = self._segments, torch.is_grad_enabled()
@@ -203,3 +220,15 @@ def _is_same(again: State, before: State) -> bool:
     tolerance = torch.finfo(again.R.dtype).eps ** 0.5
     pairs = zip(again.parts(), before.parts(), strict=True)
     return all(torch.allclose(x, y, rtol=tolerance, atol=tolerance) for x, y in pairs)
+
+
+def _refuse_survivors(suspects: list[Any]) -> None:
+    if any(leaf() is not None for leaf in suspects):
+        gc.collect()
+    for leaf in suspects:
+        if (x := leaf()) is not None:
+            raise ValueError(
+                f"The equation depends on a tensor of shape {tuple(x.shape)} that requires a "
+                "gradient, but which the adjoint cannot see. List it, or the context computed "
+                "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
+            )

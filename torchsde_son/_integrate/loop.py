@@ -1,16 +1,18 @@
 """The one stepping loop, behind `sdeint`, the adjoint and adaptive steps."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._common.messages import describe_sample
+from .._common.messages import describe_sample, first_marked
 from .._common.modes import full_precision, hurrying, largest, transformed, unwatched
 from .._common.torch_private import version
 from .._noise.sources import Draw, Noise
-from .._problem.times import Block, Grid
+from .._problem.grid import Block, Grid
 from .._sde.space import State, join
+from .._sde.stage import entered
 from .replay import RandomState, Statistics
 from .steppers.eager import Stepper
 
@@ -37,12 +39,19 @@ class Loop:
         waits = equation.device.type != "cpu" or not (unwatched() or transformed())
         self._hurried = waits and self.stepper.retraction.kind != "tasp"
 
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """The context in which steps are taken."""
+        equation = self.stepper.equation
+        with full_precision(equation.device), entered(equation.stage):
+            yield
+
     def march(
         self, grid: Grid, y: State, start: int, stop: int, tick: Callable[[int], object]
     ) -> tuple[State, State | None]:
         """The state after the steps `start:stop`, and those at output times among them."""
         outputs = []
-        with full_precision(y.R.device):
+        with self.running():
             for block in grid.blocks(start, stop, self.block_length):
                 y, kept = self.run(block, y)
                 if kept is not None:
@@ -65,12 +74,8 @@ class Loop:
             )
         if not self._hurried and not largest(_peak(end, kept)) < torch.inf:
             self._report_nan(block, noise, y)
-            where = describe_sample(
-                _not_finite(end), self.stepper.problem.form.batch_shape, ", first in "
-            )
             raise NotFinite(
-                f"The solution became NaN or infinite between t = {block.times[0]:.12g} and "
-                f"{block.times[-1]:.12g}{where}."
+                f"The solution became NaN or infinite {self._where(block, 0, len(block.h), end)}."
             )
         self.stepper.equation.review()
         return end, kept
@@ -111,11 +116,13 @@ class Loop:
                 )
             elif not problem.equation.state_dependent:
                 cause += " With `state_dependent=False` they must not read the state, which is NaN."
-            raise NotFinite(
-                f"NaN or infinity appeared in the step from t = {block.times[index]:.12g} to "
-                f"{block.times[index + 1]:.12g}"
-                f"{describe_sample(_not_finite(y), problem.form.batch_shape, ', first in ')}. {cause}"
-            ) from None
+            where = self._where(block, index, index + 1, y)
+            raise NotFinite(f"NaN or infinity appeared in the step {where}. {cause}") from None
+
+    def _where(self, block: Block, start: int, stop: int, y: State) -> str:
+        bad, stage = _not_finite(y), self.stepper.equation.stage
+        sample = describe_sample(bad, stage.batch_shape or (), ", first in ", stage.rows)
+        return f"from {block.span(start, stop, first_marked(bad))}{sample}"
 
 
 def _peak(end: State, kept: State | None) -> Tensor:

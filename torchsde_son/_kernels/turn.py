@@ -14,7 +14,7 @@ from torch import Tensor
 from .._jit import gate
 from .._jit.signature import Slots
 from .flags import HALVED, UNFIT
-from .joining import attach, needs_gradient, sized
+from .joining import LARGEST_N, attach, load, needs_gradient, sized
 
 _loaded: dict[tuple[Any, ...], gate.Kernel] = {}
 
@@ -25,7 +25,14 @@ def _kernel(name: str, program: tuple[Any, ...]) -> gate.Kernel | None:
     if not gate.is_open() or len(R) not in (3, 4):
         return None
     fixed = "split" if kind == "tasp" else kind, world, tuple(R[1:-2]), x[-1] if x else 0, run
-    kernel = sized(name, dtype, R[-1], *fixed)
+    if R[-1] == R[-2]:
+        kernel = sized(name, dtype, R[-1], *fixed)
+    else:
+        kernel = (
+            load(f"frames.{name}", dtype, R[-2], *fixed, R[-1])
+            if world and R[-2] <= 4 * LARGEST_N
+            else None
+        )
     if kernel and name == "turn":
         if len(_loaded) > 256:
             _loaded.clear()
@@ -97,5 +104,7 @@ def _backward(
     R, x, a, b, dW, *path = saved
     kernel, run = _kernel("turn_backward", program), (slots, *path) if path else ()
     found = kernel(R, a, b, dW, h, *run, *grads, *needed[2:]) if kernel else None
+    if not found or found[-1] & UNFIT:
+        return None
     # Autograd sums the gradients over the axes along which the coordinates were broadcast.
-    return found and (found[0], None if x is None else grads[1], *found[1:4])  # type: ignore[return-value]
+    return (found[0], None if x is None else grads[1], *found[1:4])  # type: ignore[return-value]

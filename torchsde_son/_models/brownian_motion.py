@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._common.arrays import as_tensor
 from .._sde.base import SOnSDE
 from .._sde.roles import still_uses
 
@@ -20,6 +21,7 @@ class BrownianMotion(SOnSDE):
         # A subclass's own coefficients come with no promise.
         constant = still_uses(self, BrownianMotion, "drift", "diffusion", "prior_drift")
         super().__init__(n, noise="isotropic", state_dependent=not constant)
+        sigma = as_tensor(sigma) if hasattr(sigma, "__len__") else sigma
         if not isinstance(sigma, Tensor) and not 0 <= sigma < math.inf:
             raise ValueError(f"`sigma` must be finite and not negative, but is {sigma}.")
         if isinstance(sigma, Tensor) and not isinstance(sigma, torch.nn.Parameter):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._geometry.algebra import dimension
+from .._sde import stage
 from .._sde.base import SOnSDE, check_count
 
 
@@ -94,7 +95,8 @@ class NeuralSDE(SOnSDE):
     def _inputs(self, t: Tensor, R: Tensor) -> Tensor:
         inputs, batch = [R.flatten(-2)], R.shape[:-2]
         if self.time_input:
-            inputs.append(torch.as_tensor(t).to(R).expand(*batch, 1))
+            time = torch.as_tensor(t, device=R.device).to(R)
+            inputs.append(time.reshape(-1, *[1] * len(batch)).expand(*batch, 1))
         if (context := self._context(math.prod(batch), R.dtype)) is not None:
             inputs.append(context.reshape(*batch, self.context_dim))
         return torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0]
@@ -104,6 +106,8 @@ class NeuralSDE(SOnSDE):
         context, width = self.context, self.context_dim
         if context is None and not width:
             return None
+        if isinstance(context, Tensor) and context.ndim > 1:
+            context = stage.current().for_each_sample(context, context.ndim - 1)
         shape = tuple(context.shape) if isinstance(context, Tensor) else None
         if not shape or shape[-1] != width or math.prod(shape[:-1]) not in (1, batch):
             raise ValueError(

@@ -1,7 +1,11 @@
 """The Brownian motion over a block of steps, from a seed or from a torchsde Brownian object."""
 
+import contextlib
 import functools
 import math
+import sys
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,14 +13,19 @@ import torch
 import torchsde
 from torch import Tensor
 
+from .._common.arrays import to_device
 from .._common.torchsde_private import clock
+from .._problem.grid import Block
 from .._problem.problem import Problem
-from .._problem.times import Block, Times
+from .._problem.times import Times
 from .._schemes.scheme import Extra
 from .._sde.equation import Equation
 from .normals import normals
 
 Draw = tuple[Tensor, Tensor | None]  # `dW` and the extra, with a leading axis of steps
+
+
+_recursion = threading.RLock()
 
 
 def _width(equation: Equation, extra: Extra) -> int:
@@ -40,33 +49,56 @@ class SeededNoise:
         self._equation, self._extra, self.width = equation, extra, _width(equation, extra)
         self.seed = seed
 
-    def _normals(self, stream: int, block: Block, scales: np.ndarray, *shape: int) -> Tensor:
+    def _normals(self, stream: int, first: int, scales: np.ndarray, *shape: int) -> Tensor:
         like, key = self._equation, _key(self.seed, stream)
-        return normals(key, block.first, scales, (like.batch, *shape), like.dtype, like.device)
+        whole = math.prod(like.stage.batch_shape or ()), *shape
+        shared = scales if scales.ndim == 1 else np.ones(len(scales))
+        drawn = normals(key, first, shared, whole, like.dtype, like.device, like.stage.rows)
+        if scales.ndim == 1:
+            return drawn
+        return drawn.mul_(
+            to_device(scales, like.dtype, like.device).view(*scales.shape, *[1] * len(shape))
+        )
 
     def draw(self, block: Block, attempt: int = 0) -> Draw:
         """Each `attempt` gives independent noise."""
         m, h, stream = self._equation.channels, np.abs(block.h), 3 * attempt
-        dW = self._normals(stream, block, np.sqrt(h), m)
-        if self._extra is None:
-            return dW, None
+        dW, extra = self._normals(stream, block.first, np.sqrt(h), m), None
         if self._extra == "copy":
-            return dW, self._normals(stream + 1, block, np.sqrt(h), m)
-        # Davie's approximation: the area's mean given dW and the space-time area H, and normal
-        # noise for the rest of its variance.
-        H = self._normals(stream + 1, block, np.sqrt(h / 12), m)
-        half = H.unsqueeze(-1) * dW.unsqueeze(-2)
-        half = half + self._normals(stream + 2, block, h / math.sqrt(24), m, m)
-        return dW, half - half.mT
+            extra = self._normals(stream + 1, block.first, np.sqrt(h), m)
+        elif self._extra == "area":
+            # Davie's approximation: the area's mean given dW and the space-time area H, and normal
+            # noise for the rest of its variance.
+            H = self._normals(stream + 1, block.first, np.sqrt(h / 12), m)
+            half = H.unsqueeze(-1) * dW.unsqueeze(-2)
+            half = half + self._normals(stream + 2, block.first, h / math.sqrt(24), m, m)
+            extra = half - half.mT
+        return _stretched(block, dW, extra)
+
+    def spare(self, step: int, *shape: int) -> Tensor:
+        """More standard normals for each sample, from a stream of their own."""
+        return self._normals(2**20, step, np.ones(1), *shape)[0]
+
+
+def _stretched(block: Block, dW: Tensor, extra: Tensor | None) -> Draw:
+    """Noise grows as the root of its step's length, which gives it a gradient in the times."""
+    if block.shift is None:
+        return dW, extra
+    h = dW.new_tensor(block.h).view(len(dW), -1, 1)
+    ratio = 1 + block.shift.diff(dim=0).to(dW).view_as(h) * torch.where(h == 0, 0, 1 / h)
+    if extra is not None:
+        extra = extra * (ratio.sqrt() if extra.ndim == 3 else ratio[..., None])
+    return dW * ratio.sqrt(), extra
 
 
 class GivenNoise:
     """Asks a Brownian object. Backwards in time it retraces the same path."""
 
     def __init__(
-        self, equation: Equation, extra: Extra, bm: Any, times: Times, batch_shape: tuple[int, ...]
+        self, equation: Equation, extra: Extra, bm: Any, times: Times, is_ours: bool
     ) -> None:
-        self._bm, self._extra, self._dtype = bm, extra, equation.dtype
+        self._bm, self._extra, self._dtype, self._equation = bm, extra, equation.dtype, equation
+        self._is_ours, batch_shape = is_ours, equation.stage.batch_shape or ()
         self._start, self._end, self._rounded = clock(bm)
         self._used, self.width = equation.channels, _width(equation, extra)
         spare = equation.spare_channel and getattr(bm, "shape", ())[-1:] == (self._used + 1,)
@@ -91,17 +123,7 @@ class GivenNoise:
                 f"`bm` has dtype {dtype} on {device}, but `y0` has {equation.dtype} on "
                 f"{equation.device}. Pass those as its `dtype` and `device`."
             )
-        start, end = self._start, self._end
-        first, last = float(times.values.min()), float(times.values.max())
-        # Either `ts` or the ends of `bm` may have been rounded to float32, but never by much of
-        # the whole range: that would hide a real gap among Unix times.
-        magnitude = max(abs(first), abs(last))
-        slack = max(min(2**-22 * magnitude, 1e-6 * (last - first)), times.eps * magnitude)
-        if self._rounded(first) < start - slack or self._rounded(last) > end + slack:
-            raise ValueError(
-                f"`bm` spans the times {start} to {end}, but `ts` runs from {first} to {last}. "
-                "Use a `BrownianInterval` with those as its `t0` and `t1`."
-            )
+        self.check_span(float(times.values.min()), float(times.values.max()), times.eps)
         approximation = getattr(bm, "levy_area_approximation", None)
         if (
             self._extra == "area"
@@ -111,6 +133,18 @@ class GivenNoise:
             raise ValueError(
                 f"This method needs Lévy areas, but `bm` has levy_area_approximation="
                 f"{approximation!r}. Use 'foster' or 'davie'."
+            )
+
+    def check_span(self, first: float, last: float, eps: float) -> None:
+        start, end = self._start, self._end
+        # Either `ts` or the ends of `bm` may have been rounded to float32, but never by much of
+        # the whole range: that would hide a real gap among Unix times.
+        magnitude = max(abs(first), abs(last))
+        slack = max(min(2**-22 * magnitude, 1e-6 * (last - first)), eps * magnitude)
+        if self._rounded(first) < start - slack or self._rounded(last) > end + slack:
+            raise ValueError(
+                f"`bm` spans the times {start} to {end}, but `ts` runs from {first} to {last}. "
+                "Use a `BrownianInterval` with those as its `t0` and `t1`."
             )
 
     def _over(self, t0: float, t1: float) -> tuple[Tensor, Tensor | None]:
@@ -135,14 +169,49 @@ class GivenNoise:
         return x if x.ndim == 3 else x[..., : self._used, :]
 
     def draw(self, block: Block) -> Draw:
-        # torchsde recurses for ever on two times that only its own rounding makes equal.
-        times = [*map(self._rounded, block.times.clip(self._start, self._end).tolist())]
-        draws = [self._over(*sorted(times[i : i + 2])) for i in range(len(block.h))]
+        if block.shift is not None and not self._is_ours and self._equation.is_noisy():
+            raise ValueError(
+                "`ts` cannot have a gradient along a given `bm`, since a Brownian path has no "
+                "derivative in time. Detach `ts`, or leave the noise to `seed`."
+            )
+        times = block.times.clip(self._start, self._end)
+        with _deep_recursion():
+            draws = [self._between(times[i], times[i + 1]) for i in range(len(block.h))]
         dW = self._stack([dW for dW, _ in draws])
         extra = self._stack([x for _, x in draws if x is not None]) if self._extra else None
-        if block.h[0] < 0:
-            return -dW, -extra if extra is not None and self._extra == "area" else extra
+        if self._equation.direction < 0:
+            dW, extra = -dW, -extra if extra is not None and self._extra == "area" else extra
+        if (rows := self._equation.stage.rows) is not None:
+            dW, extra = dW[:, rows], None if extra is None else extra[:, rows]
+        return _stretched(block, dW, extra)
+
+    def _between(self, t0: np.ndarray, t1: np.ndarray) -> tuple[Tensor, Tensor | None]:
+        """Where samples have their own times, each distinct step is one call."""
+        if t0.ndim == 0:
+            # torchsde recurses for ever on two times that only its own rounding makes equal.
+            return self._over(*sorted((self._rounded(float(t0)), self._rounded(float(t1)))))
+        steps, own = np.unique(np.stack([t0, t1], 1), axis=0, return_inverse=True)
+        dW, extra = self._between(*steps[0])
+        for i, step in enumerate(steps[1:], 1):
+            mine, (other, more) = (
+                torch.tensor(own.reshape(-1, 1) == i, device=dW.device),
+                self._between(*step),
+            )
+            dW = torch.where(mine, other, dW)
+            if extra is not None and more is not None:
+                extra = torch.where(mine.view(-1, *[1] * (extra.ndim - 1)), more, extra)
         return dW, extra
+
+
+@contextlib.contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """A `BrownianInterval` rebuilds its tree by recursion, over a thousand deep in a long solve."""
+    with _recursion:
+        sys.setrecursionlimit((limit := sys.getrecursionlimit()) + 4000)
+        try:
+            yield
+        finally:
+            sys.setrecursionlimit(limit)
 
 
 Noise = SeededNoise | GivenNoise
@@ -168,4 +237,4 @@ def noise_of(problem: Problem) -> Noise:
             entropy=problem.seed,
             levy_area_approximation="foster" if extra == "area" else "none",
         )
-    return GivenNoise(equation, extra, bm, times, problem.form.batch_shape)
+    return GivenNoise(equation, extra, bm, times, is_ours=problem.bm is None)

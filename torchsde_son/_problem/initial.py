@@ -10,8 +10,7 @@ from .._common.arrays import as_tensor
 from .._common.messages import describe_sample
 from .._common.modes import largest
 from .._geometry.rounding import nearest_copy
-from .._sde.base import SOnSDE
-from .._sde.coordinate import space_of
+from .._sde.base import SOnSDE, flat_space, space_of
 from .._sde.space import Space, State
 
 _DTYPES = (torch.float32, torch.float64)
@@ -27,11 +26,17 @@ class Initial(NamedTuple):
 
     @staticmethod
     def read(y0: Any, sde: Any, bm: Any) -> "Initial":
-        space = space_of(sde) if isinstance(sde, SOnSDE) else None
-        if isinstance(y0, tuple | list) and len(y0) == 2 and _is_matrices(y0[0], y0[1]):
-            return _pair(space, _tensor("y0[0]", y0[0], sde, bm), y0[1])
+        native = isinstance(sde, SOnSDE)
+        if (
+            isinstance(y0, tuple | list)
+            and len(y0) == 2
+            and _is_pair(*y0, native and sde.vector_dim > 0)
+        ):
+            return _pair(sde if native else None, _tensor("y0[0]", y0[0], sde, bm), y0[1])
         y = _tensor("y0", y0, sde, bm)
-        if space is None:
+        if native:
+            space = flat_space(sde, y.shape[-1]) if y.ndim == 2 else _space_for(sde, y)
+        else:
             square = y.ndim >= 2 and y.shape[-1] == y.shape[-2] >= 2
             # A (9, 9) tensor is nine flat rotations, as it is to torchsde.
             if y.ndim == 2 and math.isqrt(y.shape[-1]) ** 2 == y.shape[-1]:
@@ -41,7 +46,7 @@ class Initial(NamedTuple):
             return Initial(space, space.unflatten(y), (len(y),), flat=True)
         if space.vector_dim:
             raise ValueError(
-                f"The equation has vector_dim={space.vector_dim}, so `y0` must be a pair (R0, x0) "
+                f"The equation has vector_dim={space.vector_width}, so `y0` must be a pair (R0, x0) "
                 f"or flat, (batch, {space.flat_size}), but it has shape {tuple(y.shape)}."
             )
         return Initial(space, State(y), _batch_shape(space, y), flat=False)
@@ -54,7 +59,7 @@ class Initial(NamedTuple):
         """The nearest rotations, with one batch axis."""
         space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
         # Copies, so that nothing an equation does can reach the user's tensors.
-        R = nearest_copy("y0", R).view(batch, *space.axes, space.n, space.n)
+        R = nearest_copy("y0", R).view(batch, *space.shape)
         if x is not None:
             x = x.reshape(batch, space.vector_dim).clone()
             if largest(bad := ~x.isfinite()):
@@ -62,16 +67,16 @@ class Initial(NamedTuple):
                 raise ValueError(f"`y0[1]` holds NaN or infinity{where}. Leave that sample out.")
         return State(R, x, R.new_zeros(batch) if logqp else None)
 
-    def restore(self, ys: State) -> Any:
-        """States `(times, batch, ...)` in the form of `y0`."""
+    def restore(self, ys: State, lead: int = 1) -> Any:
+        """States in the form of `y0`, where so many axes `lead` the batch."""
         if self.flat:
             return self.space.flatten(ys)
-        R, *x = (
-            part.reshape(len(part), *self.batch_shape, *part.shape[2:])
-            for part in (ys.R, ys.x)
-            if part is not None
-        )
-        return (R, *x) if x else R
+        parts = self.space.arguments(ys)
+        if len(self.batch_shape) != 1:
+            parts = tuple(
+                x.reshape(*x.shape[:lead], *self.batch_shape, *x.shape[lead + 1 :]) for x in parts
+            )
+        return parts if parts[1:] else parts[0]
 
 
 def _flat_n(length: int) -> int:
@@ -85,11 +90,17 @@ def _flat_n(length: int) -> int:
     return n
 
 
-def _is_matrices(first: Any, second: Any) -> bool:
+def _is_pair(first: Any, second: Any, expected: bool) -> bool:
     """Whether two items are `(R0, x0)`, rather than two rows or two samples."""
     if hasattr(first, "as_matrix"):
         return not hasattr(second, "as_matrix")
-    return getattr(first, "ndim", 0) >= 2 and getattr(second, "shape", None) != first.shape
+    return getattr(first, "ndim", 0) >= 2 and (
+        expected or getattr(second, "shape", None) != first.shape
+    )
+
+
+def _space_for(sde: Any, R: Tensor, each: bool = False) -> Space:
+    return space_of(sde, max(1, R.shape[-3]) if R.ndim > 2 else 1, each)
 
 
 def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
@@ -121,30 +132,48 @@ def _tensor(name: str, value: Any, sde: Any, bm: Any) -> Tensor:
 
 
 def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:
-    sample = (*space.axes, space.n, space.n)
-    if R.shape[-len(sample) :] != sample:
-        square = R.ndim != 2 or math.isqrt(R.shape[1]) ** 2 == R.shape[1] or not space.single
+    if R.shape[-len(space.shape) :] != space.shape:
         raise ValueError(
-            f"`y0` has shape {tuple(R.shape)}, but an equation with n={space.n} takes "
-            f"(..., {', '.join(map(str, sample))}), or flat (batch, {space.flat_size})"
-            f"{'' if square else f'; {R.shape[1]} is not a square'}. Turn quaternions and angles "
-            "into matrices with RoMa or SciPy."
+            f"`y0` has shape {tuple(R.shape)}, but an equation with n={space.n} takes (..., "
+            f"{', '.join(map(str, space.shape))}), or flat (batch, {space.flat_size}). {_advice(space, R)}"
         )
-    return tuple(R.shape[: -len(sample)])
+    return tuple(R.shape[: -len(space.shape)])
 
 
-def _pair(space: Space | None, R: Tensor, x: Any) -> Initial:
+def _advice(space: Space, R: Tensor) -> str:
+    n, last = space.n, tuple(R.shape[-2:])
+    if last == space.shape[-2:]:
+        count = R.shape[-3] if R.ndim > 2 else 1
+        return f"The equation has rotations={space.count}; for these, pass rotations={count} or -1, on an axis before the matrices."
+    if last in ((n + 1, n + 1), (n, n + 1)):
+        return f"Of poses, pass the rotations, `y0[..., :{n}, :{n}]`. Their translations can be the vector of `vector_dim={n}`."
+    if space.columns and last[-1:] == (n,) and last != (n, n):
+        return "Give each unit vector an axis of columns: `y0[..., None]`."
+    if len(last) == 2 and last[0] == n >= last[1]:
+        return f"For {last[1]} orthonormal columns, give the equation `columns={last[1]}`."
+    if R.ndim > 2 and last[0] == last[1]:
+        return f"For these matrices, give the equation n={last[0]}."
+    if last[-1:] == (n,) and R.numel() and largest((R.detach().norm(dim=-1) - 1).abs()) < 1e-2:
+        return "These are unit vectors: for the sphere, give the equation `columns=1`, and pass `y0[..., None]`."
+    flat = R.ndim == 2 and math.isqrt(R.shape[1]) ** 2 != R.shape[1] and space.single
+    return f"{f'{R.shape[1]} is not a square. ' if flat else ''}Turn quaternions and angles into matrices with RoMa or SciPy."
+
+
+def _pair(sde: Any, R: Tensor, x: Any) -> Initial:
     x = as_tensor(x, R.device)
-    if space is None or not space.vector_dim:
+    if sde is None or not sde.vector_dim:
         raise ValueError(
             "`y0` is a pair (R0, x0), but the equation has no Euclidean part. Subclass `SOnSDE` "
             f"and give it `vector_dim={x.shape[-1] if x.ndim else 1}`."
         )
-    batch_shape = _batch_shape(space, R)
-    if x.shape not in ((*batch_shape, space.vector_dim), (space.vector_dim,)):
+    width, batch_shape = sde.vector_dim, _batch_shape(space := _space_for(sde, R), R)
+    if space.axes and x.shape == (*batch_shape, *space.axes, width):
+        space, x = _space_for(sde, R, each=True), x.flatten(-2)
+    elif x.shape not in ((*batch_shape, width), (width,)):
+        each = f", or {(*batch_shape, *space.axes, width)} with one for each" if space.axes else ""
         raise ValueError(
-            f"`y0[1]` has shape {tuple(x.shape)}, but must be {(*batch_shape, space.vector_dim)}, "
-            f"to go with rotations of shape {tuple(R.shape)} and vector_dim={space.vector_dim}."
+            f"`y0[1]` has shape {tuple(x.shape)}, but must be {(*batch_shape, width)}{each}, "
+            f"to go with rotations of shape {tuple(R.shape)} and vector_dim={width}."
         )
     x = x.to(R.device, R.dtype).expand(*batch_shape, space.vector_dim)
     return Initial(space, State(R, x), batch_shape, flat=False)

@@ -2,11 +2,13 @@
 
 import contextlib
 import functools
+import math
 import numbers
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from .._common.messages import check_choice, warn
@@ -17,9 +19,12 @@ from .._sde.coordinate import CoordinateEquation
 from .._sde.equation import Equation
 from .._sde.flat import NAMES, FlatEquation, check_attributes
 from .._sde.retraction import Retraction
+from .._sde.signal import signals_of
+from .._sde.stage import broadcasts
+from .grid import Grid, Knots, SampleGrid, step_counts
 from .initial import Initial
 from .options import Options
-from .times import Times, float_dtype, positive
+from .times import Times, float_dtype, on_host, positive
 
 
 class Tolerance(NamedTuple):
@@ -28,6 +33,7 @@ class Tolerance(NamedTuple):
     rtol: float
     atol: float
     dt_min: float
+    dt_max: float
 
 
 class Problem:
@@ -52,16 +58,21 @@ class Problem:
         seed: Any = None,
         progress: bool = False,
     ) -> None:
-        if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
-            raise TypeError(f"`seed` must be an integer or None, but is {seed!r}.")
+        if not isinstance(seed, numbers.Integral | torch.Generator | None) or isinstance(
+            seed, bool
+        ):
+            raise TypeError(
+                f"`seed` must be an integer, a `torch.Generator` or None, but is {seed!r}."
+            )
         self.scheme, self.sde, self.bm = scheme, uncompiled_module(sde), bm
-        self.logqp, self.progress, self._names, self._seed = logqp, progress, names or {}, seed
-        self.dt = positive("dt", dt)
+        self.logqp, self.progress, self._names, self.given_seed = logqp, progress, names or {}, seed
         self.options = Options.read(options, scheme.__name__, scheme.retractions)
-        self.tolerance = self._tolerance(rtol, atol, dt_min) if adaptive else None
+        self.dt = min(positive("dt", dt), self.options.dt_max or math.inf)
+        self.dt_eps = torch.finfo(float_dtype(dt) or torch.float64).eps
         check_attributes(self.sde)
-        self.times, self.form = Times(ts), Initial.read(y0, self.sde, bm)
-        self.counts = self.times.step_counts(self.dt, float_dtype(dt))
+        self.form = Initial.read(y0, self.sde, bm)
+        self.times = Times(ts, self.form.batch_shape, self.dt)
+        self.tolerance = self._tolerance(rtol, atol, dt_min) if adaptive else None
         self._check_size()
         self.y0 = self.form.state(logqp)
         self.clock = self.times.clock(self.y0.R, self.dt)
@@ -70,10 +81,10 @@ class Problem:
     @functools.cached_property
     def seed(self) -> int:
         """Only a solve that needs one draws from torch's generator."""
-        return (
-            int(torch.randint(2**62, (), device="cpu") if self._seed is None else self._seed)
-            % 2**64
-        )
+        seed = self.given_seed
+        if seed is None or isinstance(seed, torch.Generator):
+            seed = torch.randint(2**62, (), generator=seed, device=seed.device if seed else "cpu")
+        return int(seed) % 2**64
 
     @functools.cached_property
     def equation(self) -> Equation:
@@ -84,13 +95,57 @@ class Problem:
             check_choice(
                 "key of `names`", key, ("drift", "diffusion", "prior_drift") if native else NAMES
             )
+        shape, logqp = self.form.batch_shape, self.logqp
         if not native:
-            t0 = self.clock.each(self.times.values[:1])[0]
-            return FlatEquation(sde, t0, y, names, self.logqp, direction, self.bm)
+            return FlatEquation(sde, self.start_time(), y, names, logqp, direction, shape, self.bm)
         holds = not (self.scheme.is_euler and sde.state_dependent)
-        return CoordinateEquation(
-            sde, y, names, self.logqp, direction, self.form.batch_shape, holds
+        return CoordinateEquation(sde, self.form.space, y, shape, names, logqp, direction, holds)
+
+    def start_time(self) -> torch.Tensor:
+        ts = self.times.followed
+        return self.clock.tensor(
+            self.times.values[0], None if ts is None else ts[0] - ts[0].detach()
         )
+
+    def knots(self, times: Times) -> Knots:
+        """With the stamps of the equation's signals, and the jumps that the user has named."""
+        stamps = []
+        for signal in signals_of(self.sde):
+            own = on_host(signal.stamps).astype(np.float64)
+            if (
+                own.ndim > 1
+                and times.values.ndim > 1
+                and broadcasts(own.shape[1:], shape := self.form.batch_shape)
+            ):
+                own = (
+                    np.broadcast_to(np.moveaxis(own, 0, -1), (*shape, len(own)))
+                    .reshape(-1, len(own))
+                    .T
+                )
+            stamps.append(
+                (
+                    own.reshape(len(own), -1) if own.ndim > 1 else own,
+                    torch.finfo(signal.stamps.dtype).eps,
+                )
+            )
+        return Knots.of(
+            times, stamps, np.asarray(self.options.jump_ts), torch.finfo(self.clock.dtype).eps
+        )
+
+    def grid(self, times: Times) -> Grid:
+        knots = self.knots(times)
+        sizes = np.abs(knots.values)
+        # A range that crosses zero carries the rounding of its ends into the middle.
+        magnitudes = np.maximum(np.maximum(sizes[:-1], sizes[1:]), np.minimum(sizes[0], sizes[-1]))
+        counts = step_counts(
+            np.abs(knots.values[1:] - knots.values[:-1]),
+            magnitudes,
+            times.eps,
+            self.dt,
+            self.dt_eps,
+        )
+        self.check_steps(counts.sum(0).max())
+        return (Grid if counts.ndim == 1 else SampleGrid)(knots, counts, times.followed)
 
     def _tolerance(self, rtol: Any, atol: Any, dt_min: Any) -> Tolerance:
         rtol, atol = positive("rtol", rtol, True), positive("atol", atol, True)
@@ -100,7 +155,14 @@ class Problem:
                 "large_step='resample' leaves the Brownian path that `adaptive=True` must keep. "
                 "Use 'split'."
             )
-        tolerance = Tolerance(rtol, atol, positive("dt_min", dt_min, True))
+        if self.times.values.ndim > 1:
+            raise ValueError(
+                "Adaptive steps are shared by the batch, so they cannot go with times for each "
+                "sample. Use a fixed `dt`, or solve the samples one by one."
+            )
+        # With no bound, steps grow while nothing happens, and then pass over what does.
+        dt_max = self.options.dt_max or float(np.ptp(self.times.values)) / 100
+        tolerance = Tolerance(rtol, atol, positive("dt_min", dt_min, True), dt_max)
         if self.scheme.is_euler:
             warn(
                 f"With adaptive steps, {self.scheme.__name__} is not guaranteed to converge to the "
@@ -108,15 +170,16 @@ class Problem:
             )
         return tolerance
 
-    def _check_size(self) -> None:
-        options, times = self.options, len(self.times.values)
-        steps = len(self.counts) if self.tolerance else self.counts.sum()
-        if steps > min(options.max_steps, 2**62):
+    def check_steps(self, steps: float) -> None:
+        if steps > min(self.options.max_steps, 2**62):
             raise ValueError(
                 f"`ts` and dt = {self.dt:g} ask for {steps:.3g} steps, past the limit of "
-                f"{options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or raise the "
-                "limit with options={'max_steps': ...}."
+                f"{self.options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or raise "
+                "the limit with options={'max_steps': ...}."
             )
+
+    def _check_size(self) -> None:
+        options, times = self.options, len(self.times.values)
         if (size := times * self.form.nbytes()) > options.max_output_bytes:
             raise ValueError(
                 f"The output for {times} times in `ts` would take {size / 2**30:.3g} GiB, past the "

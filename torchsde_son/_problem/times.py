@@ -1,19 +1,20 @@
-"""The output times, and the grid of steps between them. The clock is float64 throughout."""
+"""The output times, and how the equation sees them. The solver's own clock is float64."""
 
 import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._common.arrays import as_array, to_device
-from .._jit.signature import Slots
+from .._common.modes import is_followed, unwatched
 from .._sde.clock import backed
+from .._sde.stage import broadcasts
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> float:
@@ -42,87 +43,116 @@ def float_dtype(x: Any) -> torch.dtype | None:
 
 
 class Times:
-    """The user's `ts`, checked."""
+    """The user's `ts`, checked. `values` is `(T,)`, or `(T, batch)` for each sample's own."""
 
-    def __init__(self, ts: Any) -> None:
-        self.check_shape(ts)
-        if isinstance(ts, Tensor) and ts.requires_grad:
-            raise ValueError("`ts` must not require a gradient. Pass `ts.detach()`.")
-        self.dtype = float_dtype(ts)
+    def __init__(self, ts: Any, batch_shape: tuple[int, ...], dt: float) -> None:
+        if isinstance(ts, list | tuple) and any(
+            isinstance(t, Tensor) and (t.ndim or is_followed(t)) for t in ts
+        ):
+            like = next(t for t in ts if isinstance(t, Tensor))
+            ts = torch.stack(
+                torch.broadcast_tensors(
+                    *(t if isinstance(t, Tensor) else like.new_tensor(t) for t in ts)
+                )
+            )
+        array = self.check_shape(ts)
+        self.dtype = float_dtype(ts) or (
+            None if isinstance(ts, list | tuple) else float_dtype(array)
+        )
         if self.dtype in (torch.float16, torch.bfloat16):
             raise ValueError(
                 f"`ts` is {self.dtype}, too coarse for a clock. Use float32 or float64."
             )
-        # `tolist`, because a tensor within a `torch.func` transform has no memory to share.
-        self.values = np.array(
-            ts.tolist() if isinstance(ts, Tensor) else as_array(ts), dtype=np.float64
-        )
         self.eps = torch.finfo(self.dtype or torch.float64).eps
-        self._check_order()
+        # The tensor that gradients reach, in the shape of `values`.
+        self.followed = ts if isinstance(ts, Tensor) and is_followed(ts) else None
+        self.values = on_host(array).astype(np.float64)
+        self._check_order(dt)
+        if self.values.ndim > 1:
+            self._spread(batch_shape)
 
     @staticmethod
-    def check_shape(ts: Any) -> None:
+    def check_shape(ts: Any) -> Any:
         try:
             array = ts if isinstance(ts, Tensor) else as_array(ts)
         except (ValueError, RuntimeError) as error:
             raise ValueError(f"`ts` must be a sequence of numbers: {error}") from None
         if isinstance(array, np.ndarray) and array.dtype.kind not in "fiu":
             raise TypeError(f"`ts` must hold numbers, such as seconds, but holds {array.dtype}.")
-        if array.ndim != 1 or len(array) == 0:
+        if array.ndim == 0 or len(array) == 0:
             raise ValueError(
-                f"`ts` must be one or more times along one axis, such as [0.0, 1.0], but has shape "
-                f"{tuple(array.shape)}."
+                "`ts` must be one or more times along its first axis, such as [0.0, 1.0], but has "
+                f"shape {tuple(array.shape)}."
+            )
+        return array
+
+    def _spread(self, batch_shape: tuple[int, ...]) -> None:
+        count, *own = self.values.shape
+        if not broadcasts(own, batch_shape):
+            raise ValueError(
+                f"`ts` has shape {self.values.shape}, but must be (T,) with one axis, or for each "
+                f"sample's own times (T, *batch) = {('T', *batch_shape)}, with time first."
+            )
+        lined_up = count, *[1] * (len(batch_shape) - len(own)), *own
+        self.values = np.broadcast_to(self.values.reshape(lined_up), (count, *batch_shape)).reshape(
+            count, -1
+        )
+        if self.followed is not None:
+            self.followed = (
+                self.followed.reshape(lined_up).expand(count, *batch_shape).reshape(count, -1)
             )
 
-    def _check_order(self) -> None:
+    def _check_order(self, dt: float) -> None:
+        def first(mask: np.ndarray, offset: int = 0) -> tuple[str, float]:
+            i, *rest = map(int, np.unravel_index(np.argmax(mask), mask.shape))
+            return f"ts[{', '.join(map(str, (i + offset, *rest)))}]", ts[(i + offset, *rest)]
+
         ts = self.values
-        if not np.isfinite(ts).all():
-            i = int(np.argmin(np.isfinite(ts)))
-            raise ValueError(f"`ts` must be finite, but ts[{i}] is {ts[i]}.")
-        gaps = np.diff(ts)
-        self.direction = -1 if len(gaps) and gaps[0] < 0 else 1
-        if (gaps == 0).any():
-            i = int(np.argmax(gaps == 0))
-            advice = "Remove the repeat."
-            if self.dtype == torch.float32 and ts[i]:
-                advice = (
-                    f"Times closer than {np.spacing(np.float32(abs(ts[i]))):.2g} are made equal "
-                    "here by float32 rounding: if that is the cause, build `ts` in float64."
+        self.magnitude = float(np.abs(ts).max(initial=0))
+        if not self.magnitude < math.inf:
+            raise ValueError(
+                "`ts` must be finite, but {} is {}. Pad a short recording by repeating its last time.".format(
+                    *first(~np.isfinite(ts))
                 )
-            raise ValueError(
-                f"`ts` must be strictly increasing or decreasing, but the time {ts[i]} is repeated "
-                f"at ts[{i}] and ts[{i + 1}]. {advice}"
             )
-        if (gaps * self.direction < 0).any():
-            i = int(np.argmax(gaps * self.direction < 0))
+        gaps = ts[1:] - ts[:-1]
+        self.direction, self.repeats = 1, False
+        self.shortest = float(gaps.min(initial=math.inf))
+        if self.shortest > 0:
+            return
+        self.direction = -1 if gaps.flat[np.argmax(gaps != 0)] < 0 else 1
+        if (wrong := gaps * self.direction < 0).any():
             raise ValueError(
-                f"`ts` must be strictly increasing or decreasing, but turns round at ts[{i}] = "
-                f"{ts[i]}, ts[{i + 1}] = {ts[i + 1]}. Sort it."
+                "`ts` must be increasing or decreasing, alike for all samples, but turns round at "
+                "{} = {}, {} = {}. Sort it.".format(*first(wrong), *first(wrong, 1))
             )
-
-    def step_counts(self, dt: float, dt_dtype: torch.dtype | None) -> np.ndarray:
-        """For each gap, the fewest equal steps no longer than `dt`, allowing for rounding.
-
-        They are floats, since a request can overflow any integer.
-        """
-        ts = np.abs(self.values)
-        # A range that crosses zero carries the rounding of its ends into the middle.
-        magnitude = np.maximum(np.maximum(ts[:-1], ts[1:]), min(ts[0], ts[-1]))
-        gaps = np.abs(np.diff(self.values))
-        slack = 2 * self.eps * magnitude + torch.finfo(dt_dtype or torch.float64).eps * gaps
-        with np.errstate(over="ignore"):
-            return np.maximum(1, np.ceil((gaps - np.minimum(slack, dt / 2)) / dt))
+        self.shortest, self.repeats = (
+            float(np.abs(gaps).min(initial=math.inf, where=gaps != 0)),
+            not gaps.all(),
+        )
+        spacing = np.spacing(np.abs(ts[1:]).astype(np.float32))
+        if (
+            self.dtype == torch.float32
+            and (lost := (gaps == 0) & (spacing > min(self.shortest, dt) / 16)).any()
+        ):
+            raise ValueError(
+                "The time {1} is repeated at {0}. Times closer than {2:.2g} are made equal here by "
+                "float32 rounding, so build `ts` in float64.".format(*first(lost), spacing[lost][0])
+            )
 
     def clock(self, state: Tensor, dt: float) -> "ClockFormat":
-        """The dtype of `ts`. If it has none, the state's, unless that would freeze the clock."""
-        step = np.abs(np.diff(self.values)).min(initial=dt)
-        rounding = np.abs(self.values).max() * torch.finfo(self.dtype or state.dtype).eps
-        dtype = self.dtype or (state.dtype if rounding < step else torch.float64)
-        # Times in float32 are what the user's own stamps are, unless steps fall between them.
-        listed = self.dtype is None and state.device.type != "mps"
-        return ClockFormat(
-            dtype, state.device, dtype == torch.float32 and (listed or rounding > step / 16)
-        )
+        return ClockFormat.choose(self.dtype, self.magnitude, min(self.shortest, dt), state)
+
+
+def on_host(x: Any) -> np.ndarray:
+    if not isinstance(x, Tensor):
+        return x
+    # Within a `torch.func` transform, a tensor has no memory to share.
+    return (
+        x.detach().cpu().numpy()
+        if type(x) is Tensor and unwatched()
+        else np.array(x.tolist()).reshape(x.shape)
+    )
 
 
 @dataclasses.dataclass
@@ -134,71 +164,35 @@ class ClockFormat:
     backed: bool  # whether they are `Clock`s
     asked: bool = False  # whether the equation has needed an exact time
 
-    def tensor(self, values: np.ndarray) -> Tensor:
-        t = to_device(values, self.dtype, self.device)
-        return backed(t, functools.partial(self.exact, values)) if self.backed else t
+    @staticmethod
+    def choose(
+        given: torch.dtype | None, magnitude: float, step: float, state: Tensor
+    ) -> "ClockFormat":
+        """The dtype of `ts`. If it has none, the state's, unless that would freeze the clock."""
+        rounding = magnitude * torch.finfo(given or state.dtype).eps
+        dtype = given or (state.dtype if rounding < step else torch.float64)
+        # Times in float32 are what the user's own stamps are, unless steps fall between them.
+        listed = given is None and state.device.type != "mps"
+        return ClockFormat(
+            dtype, state.device, dtype == torch.float32 and (listed or rounding > step / 16)
+        )
 
-    def each(self, values: np.ndarray) -> Sequence[Tensor]:
+    def tensor(self, values: np.ndarray, shift: Tensor | None = None) -> Tensor:
+        """A `shift` is zero, and carries the gradient."""
+        t = to_device(values, self.dtype, self.device)
+        t = t if shift is None else t + shift.to(t)
+        return backed(t, functools.partial(self.exact, values, shift)) if self.backed else t
+
+    def each(self, values: np.ndarray, shift: Tensor | None = None) -> Sequence[Tensor]:
+        if shift is not None:
+            return [*map(self.tensor, values, shift)]
         ts = to_device(values, self.dtype, self.device).unbind()
         if self.backed:
-            for t, value in zip(ts, values.tolist(), strict=True):
+            for t, value in zip(ts, values, strict=True):
                 backed(t, functools.partial(self.exact, value))
         return ts
 
-    def exact(self, values: Any) -> Tensor:
+    def exact(self, values: Any, shift: Tensor | None = None) -> Tensor:
         self.asked = True
-        return to_device(values, torch.float64, self.device)
-
-
-class Block(NamedTuple):
-    """Consecutive steps."""
-
-    first: int  # the number of the first step
-    times: np.ndarray  # (steps + 1,)
-    h: np.ndarray  # (steps,), negative when time runs backwards
-    outputs: np.ndarray  # the steps, counted within the block, that end on an output time
-    shown: np.ndarray  # the times as the equation sees them
-
-    def part(self, start: int, stop: int) -> "Block":
-        ends, outputs = slice(start, stop + 1), self.outputs - start
-        outputs = outputs[(outputs >= 0) & (outputs < stop - start)]
-        return Block(
-            self.first + start, self.times[ends], self.h[start:stop], outputs, self.shown[ends]
-        )
-
-    def slots(self, turns: int = 1) -> Slots:
-        """Keeps the outputs and the last state, where each step is so many `turns`."""
-        return Slots(
-            (np.append(self.outputs, len(self.h) - 1) + 1) * turns - 1, len(self.h) * turns
-        )
-
-
-class Grid:
-    """`counts[i]` equal steps from `knots[i]` to `knots[i + 1]`, laid out a block at a time.
-
-    `is_output[i]` says whether `knots[i + 1]` is an output time.
-    """
-
-    def __init__(self, knots: np.ndarray, counts: np.ndarray, is_output: np.ndarray) -> None:
-        self._knots, self._is_output = knots, is_output
-        self._starts = np.concatenate([[0], np.cumsum(counts.astype(np.int64))])
-        self._h = np.append(np.diff(knots) / counts, 0.0)
-        self.steps = int(self._starts[-1])
-
-    def block(self, start: int, stop: int) -> Block:
-        points = np.arange(start, stop + 1)
-        gap = self._starts.searchsorted(points, "right") - 1
-        within, h = points - self._starts[gap], self._h[gap]
-        outputs = np.flatnonzero((within[1:] == 0) & self._is_output[gap[:-1]])
-        times = self._knots[gap] + within * h
-        # A time between knots that fell a rounding short of a sample's stamp would read the sample
-        # before. So it is moved up, unless it is a round number in binary.
-        inexact = (within > 0) & (np.ldexp(times, 16) % 1 != 0)
-        lift = 4 * np.spacing(np.maximum(np.abs(times), np.abs(self._knots[gap])))
-        return Block(
-            start, times, h[:-1], outputs, times + inexact * np.minimum(lift, np.abs(h) / 16)
-        )
-
-    def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
-        for first in range(start, stop, length):
-            yield self.block(first, min(first + length, stop))
+        t = to_device(values, torch.float64, self.device)
+        return t if shift is None else t + shift.to(t)

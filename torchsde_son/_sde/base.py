@@ -9,12 +9,13 @@ from torch import Tensor
 
 from .._common.messages import check_choice
 from .._common.modes import full_precision
+from .._common.torch_private import submodules
 from .._geometry.algebra import dimension, hat
-from .coordinate import CoordinateEquation, space_of
+from .coordinate import CoordinateEquation
 from .roles import ROLES, absent
-from .space import State
+from .space import Space, State
 
-_DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent")
+_DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent", "columns")
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -23,11 +24,23 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def space_of(sde: Any, count: int | None = None, each: bool = False) -> Space:
+    """`count` is the number of rotations, for an equation that leaves it open."""
+    rotations = count if sde.rotations == -1 else sde.rotations
+    return Space(sde.n, rotations, sde.vector_dim, sde.frame == "world", sde.columns, each)
+
+
+def flat_space(sde: Any, length: int) -> Space:
+    """That of a flat state. If the rotations are left open, each has its vector."""
+    return space_of(sde, max(1, length // space_of(sde, 1).flat_size), each=sde.rotations == -1)
+
+
 class SOnSDE(torchsde.BaseSDE):
     """The equation `dR = R hat(a) dt + sum_j R hat(b_j) dW_j` on SO(n).
 
     Subclass it and define `drift(t, R)` for `a` and `diffusion(t, R)` for the `b_j`, both in the
-    `dim = n(n-1)/2` coordinates of `hat`. `t` is a 0-dim tensor and `R` is `(batch, n, n)`.
+    `dim = n(n-1)/2` coordinates of `hat`. `R` is `(batch, n, n)`, and `t` is a 0-dim tensor,
+    or `(batch,)` where each sample has its own times.
     Constants may leave out the batch axis. The normal drift that keeps an Itô equation on the
     group is implied.
 
@@ -40,13 +53,18 @@ class SOnSDE(torchsde.BaseSDE):
         noise_dim: The number of Brownian motions, for general noise.
         frame: "body", or "world" for `dR = hat(a) R dt + sum_j hat(b_j) R dW_j`.
         rotations: The number k of coupled rotations in a sample. `R` is then `(batch, k, n, n)`,
-            and the coefficients gain the same axis.
+            and the coefficients gain the same axis. With -1, `y0` says how many there are.
         vector_dim: The length of a Euclidean vector `x` that evolves with the rotations. Then
-            `y0 = (R0, x0)`, and each method takes `(t, R, x)` and returns a pair.
+            `y0 = (R0, x0)`, and each method takes `(t, R, x)` and returns a pair. If `x0` is
+            `(batch, k, vector_dim)`, each rotation has a vector of its own.
         state_dependent: False promises that no coefficient depends on the state. Many steps are
             then taken at once: the methods are mapped over `t` with `torch.vmap`, and see NaN in
             place of the state.
+        columns: For a state `(batch, n, columns)` with orthonormal columns, moved from the left.
+            With 1 it is the sphere.
     """
+
+    columns: int | None = None  # for equations that were pickled before there was such an argument
 
     def __init__(
         self,
@@ -55,37 +73,53 @@ class SOnSDE(torchsde.BaseSDE):
         sde_type: str = "ito",
         noise_dim: int | None = None,
         *,
-        frame: str = "body",
+        frame: str | None = None,
         rotations: int | None = None,
         vector_dim: int = 0,
         state_dependent: bool = True,
+        columns: int | None = None,
     ) -> None:
         check_choice("noise", noise, ("isotropic", "diagonal", "general"))
         check_choice("sde_type", sde_type, ("ito", "stratonovich"))
+        frame = ("body" if columns is None else "world") if frame is None else frame
         check_choice("frame", frame, ("body", "world"))
         # On the flat state every kind of noise is what torchsde calls general.
         super().__init__(noise_type="general", sde_type=sde_type)
         self.n = check_count("n", n, 2)
         self.dim = dimension(self.n)
         self.noise, self.frame, self.state_dependent = noise, frame, bool(state_dependent)
-        self.rotations = None if rotations is None else check_count("rotations", rotations, 1)
+        self.rotations = (
+            rotations if rotations in (None, -1) else check_count("rotations", rotations, 1)
+        )
+        self.columns = None if columns is None else check_count("columns", columns, 1)
+        if self.columns and (self.columns > self.n or frame == "body"):
+            raise ValueError(
+                f"`columns` is at most n = {n}, and they are moved from the left, in the world frame; "
+                f"but it is {columns}, with frame={frame!r}."
+            )
         self.vector_dim = check_count("vector_dim", vector_dim, 0)
         if noise == "general" and noise_dim is None:
             raise ValueError("noise='general' needs `noise_dim`, the number of Brownian motions.")
-        size = space_of(self).size
+        size = None if rotations == -1 else space_of(self).size
         self.noise_dim = size if noise_dim is None else check_count("noise_dim", noise_dim, 1)
         if noise != "general" and self.noise_dim != size:
             raise ValueError(
-                f"noise={noise!r} has {size} Brownian motions here, but `noise_dim` is "
+                f"noise={noise!r} has {size or 'as many'} Brownian motions here, but `noise_dim` is "
                 f"{noise_dim}. Leave it out, or use noise='general'."
             )
         self._check_class_attributes()
 
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, value)
-        if name in ROLES and name in vars(self).get("_modules", ()):
+        if name in ROLES and name in submodules(self):
             # Where torch keeps a module, the method of the same name would hide it.
             self.__dict__[name] = value
+
+    def add_module(self, name: str, module: torch.nn.Module | None) -> None:
+        if name in ROLES:
+            setattr(self, name, module)
+        else:
+            super().add_module(name, module)
 
     def __delattr__(self, name: str) -> None:
         super().__delattr__(name)
@@ -133,7 +167,7 @@ class SOnSDE(torchsde.BaseSDE):
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion on the flat state, `(batch, n*n, noise_dim)`."""
-        units = torch.eye(self.noise_dim, dtype=y.dtype, device=y.device)
+        units = torch.eye(self._read(y)[0].channels, dtype=y.dtype, device=y.device)
         return self._flat_noise(t, y, units[:, None]).movedim(0, -1)
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
@@ -141,13 +175,15 @@ class SOnSDE(torchsde.BaseSDE):
         return self._flat_noise(t, y, v)
 
     def _read(self, y: Tensor, logqp: bool = False) -> tuple[CoordinateEquation, State]:
-        space = space_of(self)
+        space = flat_space(self, y.shape[-1])
         if y.ndim != 2 or y.shape[1] != space.flat_size:
             raise ValueError(
                 f"The flat state must be (batch, {space.flat_size}), but is {tuple(y.shape)}."
             )
         state = space.unflatten(y)
-        return CoordinateEquation(self, state, logqp=logqp), state
+        equation = CoordinateEquation(self, space, state, (len(y),), logqp=logqp)
+        equation.unchecked.clear()
+        return equation, state
 
     def _flat_noise(self, t: Tensor, y: Tensor, dW: Tensor) -> Tensor:
         equation, state = self._read(y)

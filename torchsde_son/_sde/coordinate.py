@@ -27,70 +27,67 @@ _NOTES = {
 }
 
 
-def space_of(sde: Any) -> Space:
-    return Space(sde.n, sde.rotations, sde.vector_dim, world=sde.frame == "world")
-
-
 class CoordinateEquation(Equation):
     """Calls the methods of an `SOnSDE`, checks what they return and joins it into coordinates."""
 
     def __init__(
         self,
         sde: Any,
+        space: Space,
         y: State,
+        batch_shape: tuple[int, ...],
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
         direction: int = 1,
-        batch_shape: tuple[int, ...] = (),
         holds: bool = False,
     ) -> None:
         """A scheme that `holds` keeps a coefficient while it asks for the next."""
-        super().__init__(sde, y, logqp, direction)
-        self._holds = holds
-        self._joined: dict[str, tuple[Any, Tensor]] = {}
-        self.space, self.noise = space_of(sde), sde.noise
-        self.channels = sde.noise_dim if self.noise == "general" else self.space.size
+        super().__init__(sde, y, logqp, direction, batch_shape)
+        self.space, self.noise, self._holds = space, sde.noise, holds
+        self.channels = sde.noise_dim if self.noise == "general" else space.size
         self.state_dependent = sde.state_dependent
         self.methods = written_methods(sde, names or {})
         if logqp and "prior_drift" not in self.methods:
             raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
-        self._shapes = {
-            role: self._expected(role, batch_shape or (self.batch,)) for role in self.methods
-        }
-        lengths = {
-            self.space.n,
-            self.space.dim,
-            self.channels,
-            self.space.vector_dim,
-            *self.space.axes,
-        }
-        self._unchecked = set(self.methods if batch_shape and self.batch in lengths - {1} else ())
-        # An equation that wrongly claims not to read the state then fails loudly.
-        self._unread = None if self.state_dependent else y.map(_nan_like)
+        lengths = {space.n, space.dim, self.channels, space.vector_width, *space.shape} - {1}
+        self.unchecked = set(self.methods if self.batch in lengths else ())
+        self.narrow(None)
 
-    def _expected(self, role: str, batch_shape: tuple[int, ...]) -> list[Shapes]:
+    def narrow(self, rows: Tensor | None) -> None:
+        super().narrow(rows)
+        self._shapes = {role: self._expected(role) for role in self.methods}
+        self._joined: dict[str, tuple[Any, Tensor]] = {}
+        self._unread = None
+        if not self.state_dependent:  # an equation that wrongly claims so then fails loudly
+            nan = torch.full((), math.nan, dtype=self.dtype, device=self.device)
+            x = nan.expand(self.batch, self.space.vector_dim) if self.space.vector_dim else None
+            self._unread = State(nan.expand(self.batch, *self.space.shape), x)
+
+    def _expected(self, role: str) -> list[Shapes]:
         """The shapes for the rotations, and for the vector if there is one."""
         space, kind = self.space, self.noise if role == "diffusion" else "drift"
 
         def shapes(name: str, axes: tuple[int, ...], width: int, note: str) -> Shapes:
             tail = {"isotropic": (), "general": (width, self.channels)}.get(kind, (width,))
-            return Shapes(name, batch_shape, axes, tail, note)
+            return Shapes(name, self.stage.batch_shape or (1,), axes, tail, note, self.stage.rows)
 
         expected = [shapes(f"The result of `{role}`", space.axes, space.dim, _NOTES[kind])]
-        if space.vector_dim:
-            note = f"The equation has vector_dim={space.vector_dim} and noise={self.noise!r}."
-            expected.append(shapes(f"The second result of `{role}`", (), space.vector_dim, note))
+        if width := space.vector_width:
+            note = f"The equation has vector_dim={width} and noise={self.noise!r}."
+            expected.append(
+                shapes(f"The second result of `{role}`", space.vector_axes, width, note)
+            )
         return expected
 
     def _call(self, role: str, t: Tensor, *parts: Tensor) -> Any:
         """Where the batch is as long as another axis, the first call also tells the two apart."""
-        if role not in self._unchecked or traced() or transformed():
+        if role not in self.unchecked or traced() or transformed():
             return self.call(role, t, *parts)
         if recorder():  # a kernel finds the samples for itself
             results, axes = self.call(role, t, *parts), [set[int]()] * 2
         else:
             results, axes = sample_axes(functools.partial(self.call, role, t), parts)
-            self._unchecked.remove(role)
+            self.unchecked.remove(role)
         each = results if isinstance(results, tuple | list) else [results]
         with without_modes():
             for x, found, shapes in zip(each, axes, self._shapes[role], strict=False):
@@ -98,7 +95,7 @@ class CoordinateEquation(Equation):
         return results
 
     def _results(self, role: str, t: Tensor, y: State) -> Any:
-        results = self._call(role, t, y.R, y.x)  # type: ignore[arg-type]
+        results = self._call(role, t, *self.space.arguments(y))
         if results is not None and not (isinstance(results, (tuple, list)) and len(results) == 2):
             raise TypeError(
                 f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
@@ -127,7 +124,7 @@ class CoordinateEquation(Equation):
         if (
             first is not None
             and second is not None
-            and first.ndim == 2
+            and first.ndim == second.ndim == 2
             and first.shape[0] == second.shape[0]
         ):
             joined = torch.cat([first, second], 1)
@@ -169,7 +166,9 @@ class CoordinateEquation(Equation):
                 parts[i] = like.new_zeros(shape)
             elif parts[i].shape != shape:
                 parts[i] = parts[i].expand(shape)
-        return torch.cat([parts[0].flatten(1, 2) if self.space.axes else parts[0], parts[1]], 1)
+            if shapes.axes:
+                parts[i] = parts[i].flatten(1, 2)
+        return torch.cat(parts, 1)
 
     def drift(self, t: Tensor, y: State) -> Tensor | None:
         return self.evaluate("drift", t, y)
@@ -190,7 +189,3 @@ class CoordinateEquation(Equation):
                 "that this one needs none. If it does, define the correction again beside it."
             )
         return b, correction
-
-
-def _nan_like(x: Tensor) -> Tensor:
-    return torch.full((), math.nan, dtype=x.dtype, device=x.device).expand(x.shape)

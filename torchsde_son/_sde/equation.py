@@ -1,6 +1,7 @@
 """An equation as the schemes see it: coefficients in coordinates, and increments made of them."""
 
 import abc
+import math
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from . import divergence
 from .derivatives import Independent, Linear, pullback, pushforward, settle
 from .increment import Increment
 from .space import Space, State
+from .stage import Stage
 
 
 class Equation(abc.ABC):
@@ -33,9 +35,14 @@ class Equation(abc.ABC):
     state_dependent = True
     constant = False  # whether the coefficients have proved to depend on neither state nor time
 
-    def __init__(self, sde: Any, y: State, logqp: bool, direction: int) -> None:
+    def __init__(
+        self, sde: Any, y: State, logqp: bool, direction: int, batch_shape: tuple[int, ...]
+    ) -> None:
         self.sde, self.sde_type, self.logqp, self.direction = sde, sde.sde_type, logqp, direction
         self.batch, self.dtype, self.device = len(y.R), y.R.dtype, y.R.device
+        self.stage = Stage(batch_shape, direction)
+        self.step_end: Tensor | None = None  # the `t` that ends the step being taken
+        self.diffusions: list[Tensor | None] | None = None  # a list here gathers those evaluated
         self.autocast = autocast_dtype(self.device)
         self._unreachable: list[Tensor] = []
         self._warned: set[str] = set()
@@ -51,14 +58,15 @@ class Equation(abc.ABC):
     @abc.abstractmethod
     def diffusion(self, t: Tensor, y: State) -> Tensor | None: ...
 
-    def call(self, role: str, *args: Any) -> Any:
+    def call(self, role: str, t: Tensor, *args: Any) -> Any:
         """Run a method of the user's under the autocast that the solve itself suspends."""
         function = getattr(self.sde, self.methods[role])
+        self.stage.side = -self.direction if t is self.step_end else self.direction
         if self.autocast is None:
-            return function(*args)
+            return function(t, *args)
         # A cached 16-bit copy of a weight would sum the gradients of all steps in 16 bits.
         with torch.autocast(self.device.type, self.autocast, cache_enabled=False):
-            return function(*args)
+            return function(t, *args)
 
     def increment(
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, sde_type: str
@@ -80,12 +88,22 @@ class Equation(abc.ABC):
         self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None
     ) -> Increment:
         """The increment for coefficients that have been evaluated at `(t, y)`."""
-        kl = self._kl(t, y, h, a, b) if self.logqp else None
+        if self.diffusions is not None:
+            self.diffusions.append(b)
+        kl = self.step_kl(t, y, h, a, b) if self.logqp else None
         if b is None:
             return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
         if self.noise == "general":
             return Increment(a, h, None, (b * dW.unsqueeze(-2)).sum(-1), kl)
         return Increment(a, h, b if self.space.single else self.scales(b), dW, kl)
+
+    def is_noisy(self) -> bool:
+        return not self.methods.keys() <= {"drift", "prior_drift"}
+
+    def narrow(self, rows: Tensor | None) -> None:
+        """Go on with only these of the samples, or for None with all of them."""
+        self.stage.rows = rows
+        self.batch = math.prod(self.stage.batch_shape or ()) if rows is None else len(rows)
 
     def scales(self, b: Tensor) -> Tensor:
         """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""
@@ -97,13 +115,7 @@ class Equation(abc.ABC):
             and self._scaled[2] == version(b)
         ):
             return self._scaled[1]
-        scales = (
-            b[..., : self.space.count, None].expand(*b.shape[:-1], -1, self.space.dim).flatten(-2)
-        )
-        if self.space.vector_dim:
-            scales = torch.cat(
-                [scales, b[..., -1:].expand(*b.shape[:-1], self.space.vector_dim)], -1
-            )
+        scales = self.space.widen(b, self.space.dim)
         if unwatched() and not (b.requires_grad or b.is_inference()):
             self._scaled = b, scales, version(b)
         return scales
@@ -131,12 +143,10 @@ class Equation(abc.ABC):
         connected = any(part.requires_grad for part in parts)
         along = self._along_columns if self.noise == "general" else self._along_axes
         try:
-            if self._first_derivative and _normalises_batches(self.sde):
-                self._check_samples_are_apart(b, product)
+            self.check_samples_are_apart(b, product, "diffusion")
             derivative = settle(along(b, product, J), connected)
         except Independent:
             derivative = None
-        self._first_derivative = False
         return settle(b, connected), derivative
 
     def _along_columns(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
@@ -157,13 +167,19 @@ class Equation(abc.ABC):
             result = torch.cat([result, term], -1)
         return result
 
-    def _check_samples_are_apart(self, b: Tensor, product: Linear) -> None:
+    def check_samples_are_apart(self, b: Tensor, product: Linear, role: str) -> None:
         """One product gives the derivatives of all samples only if none reads another's state."""
+        needed, self._first_derivative = (
+            self._first_derivative and _normalises_batches(self.sde),
+            False,
+        )
+        if not needed:
+            return
         first = torch.zeros_like(b)
         first[:1] = 1 + torch.arange(b[0].numel(), device=b.device).view_as(b[0])
         if largest(product(first)[1:].abs()):
             raise ValueError(
-                "The diffusion of one sample depends on the others, through batch normalisation, "
+                f"The {role} of one sample depends on the others, through batch normalisation, "
                 "so its derivative along each path is not known. Use `LayerNorm` or `eval()`; or "
                 "a method that needs no derivative: 'stasp' for Itô, 'lie_heun' for Stratonovich."
             )
@@ -175,19 +191,29 @@ class Equation(abc.ABC):
         scales = self.scales(b)
         return self.space.half_brackets(scales.unsqueeze(-1) * A * scales.unsqueeze(-2))
 
-    def _kl(self, t: Tensor, y: State, h: Any, a: Tensor | None, b: Tensor | None) -> Tensor:
+    def step_kl(self, t: Tensor, y: State, h: Any, a: Tensor | None, b: Tensor | None) -> Tensor:
         """The step's share of the KL divergence, `(batch, 1)`."""
-        prior, zero = self.prior_drift(t, y), y.R.new_zeros(1, self.space.size)
-        a, prior = (zero if x is None else x for x in (a, prior))
-        if b is None or self.noise != "general":
-            return sealed(
-                divergence.diagonal,
-                a,
-                prior,
-                zero if b is None else self.scales(b),
-                h,
-                self.direction,
-            )
+        return self.divergence(y, h, a, self.prior_drift(t, y), b)
+
+    def divergence(self, y: State, h: Any, a: Any, prior: Any, b: Tensor | None) -> Tensor:
+        space, general = self.space, b is not None and self.noise == "general"
+        a, prior, b = (y.R.new_zeros(1, space.size) if x is None else x for x in (a, prior, b))
+        if space.columns:  # only what moves the frames counts
+            lead = y.R.shape[: -len(space.shape)]
+            a = space.motion(y, (a - prior).expand(*lead, space.size))
+            prior = y.R.new_zeros(1, 1)
+            if self.noise == "isotropic":
+                return divergence.diagonal(
+                    a,
+                    prior,
+                    space.widen(b[..., : len(space.factors())], space.n * space.columns),
+                    h,
+                    self.direction,
+                )
+            b = (b if general else torch.diag_embed(b)).expand(*lead, -1, -1)
+            b, general = space.motion(y, b.movedim(-1, 0)).movedim(0, -1), True
+        if not general:
+            return sealed(divergence.diagonal, a, prior, self.scales(b), h, self.direction)
         kl, missed = sealed(divergence.general, a, prior, b, h, self.direction, self.autocast)
         if not torch.compiler.is_compiling():
             self._unreachable.append(missed)

@@ -34,7 +34,6 @@ class Excess:
         for z in self.noted[self._tallied :]:
             if z.a is not None:
                 tally = sealed(_tally, tally, z.a, z.h, *self._layout)
-                self._example = z.a
         self._tallied = len(self.noted)
         return tally
 
@@ -42,9 +41,9 @@ class Excess:
     def gather(self, steps: int | None = None, drifts: bool = True) -> None:
         """Take in what has been noted: single steps, or one increment for so many `steps`."""
         if drifts and (moving := [z for z in self.noted if z.a is not None]):
-            self._example, h = moving[-1][:2]
+            a, h = moving[-1][:2]
             if steps:
-                turns = self._example * h
+                turns = a * h  # type: ignore[operator]
                 angles = _cubes(turns, *self._layout)
                 angles = angles.sum(0) if turns.ndim > 2 else angles * steps
             elif all(type(z.h) is float and z.h == h for z in moving):
@@ -52,6 +51,9 @@ class Excess:
             else:
                 angles = _cubes(_stack([z.a * z.h for z in moving]), *self._layout).sum(0)  # type: ignore[operator]
             self.angles = self.angles + angles
+        self._example = next(
+            (z.a.detach() for z in reversed(self.noted) if z.a is not None), self._example
+        )
         noisy = [z for z in self.noted if z.dW is not None]
         if noisy and self._looks % 8 == 0:
             count = 1 + _MOST_NUMBERS // math.prod(noisy[0].dW.shape[-2:])  # type: ignore[union-attr]

@@ -13,6 +13,7 @@ from .clock import plain
 from .equation import Equation
 from .increment import Increment
 from .space import Space, State
+from .stage import entered
 
 NAMES = {
     "drift": "f",
@@ -22,6 +23,7 @@ NAMES = {
     "drift_and_diffusion": "f_and_g",
     "drift_and_diffusion_prod": "f_and_g_prod",
 }
+_PARTS = {role: {part[0] for part in name.split("_and_")} for role, name in NAMES.items()}
 
 
 def check_attributes(sde: Any) -> None:
@@ -48,15 +50,18 @@ class FlatEquation(Equation):
         names: Mapping[str, str] | None,
         logqp: bool,
         direction: int,
+        batch_shape: tuple[int, ...],
         bm: Any,
     ) -> None:
-        super().__init__(sde, y, logqp, direction)
+        super().__init__(sde, y, logqp, direction, batch_shape)
         self.space, self._diagonal = Space(y.R.shape[-1]), sde.noise_type == "diagonal"
         self.methods = _methods(sde, names or {})
         self._last_noise: tuple[Tensor, Tensor] | None = None
         if logqp and "h" not in self.methods:
             raise ValueError(f"`logqp=True` needs the prior drift `{type(sde).__name__}.h(t, y)`.")
-        self.channels = self._count_channels(t, y, bm)
+        self._first_call: tuple[str, Tensor, Any] | None = None
+        with entered(self.stage):
+            self.channels = self._count_channels(t, y, bm)
         self.spare_channel = logqp and self._diagonal  # torchsde appends the KL to the state
 
     def _count_channels(self, t: Tensor, y: State, bm: Any) -> int:
@@ -66,9 +71,12 @@ class FlatEquation(Equation):
             return 1
         if bm is not None and ("g_prod" in self.methods or "f_and_g_prod" in self.methods):
             return int(bm.shape[-1])
-        if name := self._first("g", "f_and_g"):
+        if name := self._first("f_and_g", "g"):
             result = self.call(name, t, self.space.flatten(y))
+            self._first_call = name, y.R, result
             return int((result if name == "g" else result[1]).shape[-1])
+        if callable(replaced := getattr(self.sde, "g", None)):
+            return int(replaced(t, self.space.flatten(y)).shape[-1])
         raise ValueError("`sde` has only `g_prod`, so its noise has no known size. Pass `bm`.")
 
     def _first(self, *names: str) -> str | None:
@@ -76,7 +84,12 @@ class FlatEquation(Equation):
 
     def _run(self, name: str, t: Tensor, y: State, *dW: Tensor) -> dict[str, Tensor]:
         """Call a method such as `f_and_g`, and give its checked results by name."""
-        results = self.call(name, t, self.space.flatten(y), *dW)
+        if (first := self._first_call) and first[0] == name:
+            self._first_call = None
+        if first and first[0] == name and first[1] is y.R:  # the call that counted the channels
+            results = first[2]
+        else:
+            results = self.call(name, t, self.space.flatten(y), *dW)
         parts = name.split("_and_")
         checked = {}
         for part, result in zip(parts, results if len(parts) > 1 else [results], strict=True):
@@ -160,17 +173,13 @@ class FlatEquation(Equation):
 
 def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
     """What `sde` calls each of torchsde's methods that it has."""
-    methods = {}
+    methods, chosen = {}, [role for role, name in names.items() if name != NAMES[role]]
     for role, standard in NAMES.items():
         method = getattr(sde, names.get(role, standard), None)
         if role in names and not callable(method):
             raise ValueError(f"`names` asks for {names[role]!r}, which `sde` does not define.")
-        # A combined method would hide a part that `names` has replaced.
-        stale = role not in names and any(
-            part in role and names.get(part, NAMES[part]) != NAMES[part]
-            for part in ("drift", "diffusion")
-            if role != "prior_drift"
-        )
+        # A method that `names` has not chosen must not hide a part of one that it has.
+        stale = role not in names and any(_PARTS[role] & _PARTS[other] for other in chosen)
         if callable(method) and not stale:
             methods[standard] = names.get(role, standard)
     have = set(methods)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from .._common.messages import near_match
+from .._common.torch_private import submodules
 
 ROLES = ("drift", "diffusion", "prior_drift", "stratonovich_correction")
 _FROM_TORCHSDE = {"f": "drift", "g": "diffusion", "h": "prior_drift"}
@@ -33,6 +34,10 @@ def still_uses(sde: Any, cls: type, *names: str) -> bool:
 def written_methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
     """The names of the methods that the user wrote, by role."""
     methods, cls = {}, sde.__class__
+    if (
+        replaced := submodules(sde).keys() & ROLES
+    ):  # however it was done, torch's own table is right
+        vars(sde).update({role: submodules(sde)[role] for role in replaced})
     for role in ROLES:
         name = names.get(role, role)
         method = getattr(sde, _FROM_TORCHSDE.get(name, name), None)

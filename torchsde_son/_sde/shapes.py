@@ -11,18 +11,17 @@ from torch import Tensor
 from .._common.arrays import as_tensor
 from .._common.modes import largest, unwatched
 from .clock import Clock, plain
+from .stage import broadcasts
 
 Shape = tuple[int, ...]
 
 
 @functools.lru_cache
-def _accepted(batch_shape: Shape, axes: Shape, tail: Shape) -> dict[Shape, Shape]:
+def _accepted(batch: int, axes: Shape, tail: Shape) -> dict[Shape, Shape]:
     """Each shape that may be given, with the shape that it stands for."""
-    batch, ones = math.prod(batch_shape), (1,) * len(axes)
+    ones = (1,) * len(axes)
     leading = {(): (1, *ones), axes: (1, *axes)}
     leading |= {(b, *k): (b, *k) for b in (1, batch) for k in (ones, axes)}
-    if len(batch_shape) > 1:  # data for each sample may keep the batch axes of `y0`
-        leading = {batch_shape + axes: (batch, *axes)} | leading
     accepted = {given + tail: canonical + (tail or (1,)) for given, canonical in leading.items()}
     return accepted if tail else {shape: shape for shape in accepted.values()} | accepted
 
@@ -33,13 +32,24 @@ class Shapes:
     `axes` is `(k,)` where a sample has k rotations. An empty `tail` means one number, a scale.
     """
 
-    def __init__(self, name: str, batch_shape: Shape, axes: Shape, tail: Shape, note: str) -> None:
-        batch = math.prod(batch_shape)
-        self.name, self._note, self._scale = name, note, not tail
-        self._full, self._tail, self._axes = (batch, *axes, *tail), tail, axes
-        self.canonical = (batch, *axes, *(tail or (1,)))
+    def __init__(
+        self,
+        name: str,
+        batch_shape: Shape,
+        axes: Shape,
+        tail: Shape,
+        note: str,
+        rows: Tensor | None,
+    ) -> None:
+        """Only the `rows` of the batch are running, if they are given."""
+        batch = math.prod(batch_shape) if rows is None else len(rows)
+        self.name, self._note, self._scale, self._tail, self.axes = name, note, not tail, tail, axes
+        self._batch_shape, self._rows, self._full = batch_shape, rows, (batch, *axes, *tail)
+        self.canonical, self.accepted = (
+            (batch, *axes, *(tail or (1,))),
+            _accepted(batch, axes, tail),
+        )
         self._last: tuple[float, Tensor] | None = None
-        self.accepted = _accepted(batch_shape, axes, tail)
 
     def read(self, value: Any, like: Tensor) -> Tensor | None:
         """`value` with the dtype and device of `like`. None and the number 0 give None."""
@@ -65,12 +75,26 @@ class Shapes:
         shape = tuple(value.shape)
         canonical = self.accepted.get(shape)
         if canonical is None:
-            raise self.error(shape, like.shape[-1])
+            value, canonical = self._of_data(value, like.shape[-2]), self.canonical
         if value.dtype != like.dtype or value.device != like.device:
             if value.is_complex():
                 raise TypeError(f"{self.name} must be real, but is {value.dtype}.")
             value = value.to(like.device, like.dtype)
-        return value if shape == canonical else value.reshape(canonical)
+        return value if value.shape == canonical else value.reshape(canonical)
+
+    def _of_data(self, value: Tensor, n: int) -> Tensor:
+        """Stored data may have the batch axes of `y0`, or any that broadcast to them."""
+        whole, sample = self._batch_shape, self.axes + self._tail
+        for own in [(*sample, 1)] * self._scale + [sample]:
+            lead = value.shape[: value.ndim - len(own)]
+            if not lead or value.shape[len(lead) :] != own:
+                continue
+            if lead == (math.prod(whole),) or (len(whole) > 1 and broadcasts(lead, whole)):
+                rows = (
+                    value if lead == (math.prod(whole),) else value.expand(*whole, *own)
+                ).reshape(-1, *own)
+                return rows if self._rows is None else rows[self._rows]
+        raise self.error(tuple(value.shape), n)
 
     def _number(self, value: float, like: Tensor) -> Tensor:
         """A number is mostly the same at every step, so its tensor is kept."""
@@ -108,8 +132,8 @@ class Shapes:
 
     def error(self, shape: Shape, n: int, context: str = "") -> ValueError:
         constant = "a number" if self._scale else f"{self._tail}"
-        if self._axes:
-            constant = f"{self._axes + self._tail} or {constant}"
+        if self.axes:
+            constant = f"{self.axes + self._tail} or {constant}"
         matrices = shape[-2:] == (n, n) and len(shape) >= len(self._full) and not self._scale
         if "skew" in context or (matrices and shape != self._full):
             advice = "If these are skew matrices, return their coordinates: `vee(Z)`."

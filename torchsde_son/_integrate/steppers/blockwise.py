@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._common.torch_private import vmap
+from ..._jit.signature import Slots
 from ..._noise.sources import Draw
+from ..._problem.grid import Block
 from ..._problem.problem import Problem
-from ..._problem.times import Block
 from ..._schemes.scheme import Step
 from ..._sde.clock import Clock, backed, exact, plain
 from ..._sde.coordinate import CoordinateEquation
@@ -23,12 +24,22 @@ class _OverTime(CoordinateEquation):
 
     def __init__(self, equation: CoordinateEquation) -> None:
         vars(self).update(vars(equation))
-        self._one_time, self._can_map = equation, True
+        self.one_time, self._can_map = equation, True
         self._constants: dict[str, Tensor | None] = {}
+        self.postponed: list[tuple[Any, ...]] = []
+
+    def divergence(self, y: State, *coefficients: Any) -> Any:
+        if not self.space.columns:
+            return self.one_time.divergence(y, *coefficients)
+        self.postponed.append(coefficients)
+
+    def review(self) -> None:
+        self.one_time.review()
 
     def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
         def at(time: Tensor) -> Tensor:
-            value = self._one_time.evaluate(role, time, y)
+            self.one_time.step_end = time if t is self.step_end else None
+            value = self.one_time.evaluate(role, time, y)
             return y.R.new_zeros(()) if value is None else value
 
         if role not in self.methods or role in self._constants:
@@ -81,15 +92,30 @@ class BlockwiseStepper(Stepper):
 
     def run(self, block: Block, noise: Draw, y: State) -> tuple[State, State | None]:
         steps, equation = len(block.h), self._over_time
-        ts, h = self.problem.clock.tensor(block.shown), block.h
-        length = float(h[0]) if (h == h[0]).all() else self.tensor(h[:, None, None])
-        step = Step(ts[:-1], ts[1:], length, *noise)
+        t0, t1 = map(self.problem.clock.tensor, (block.starts, block.ends), block.shifts())
+        same = block.shift is None and (block.h == block.h.flat[0]).all()
+        step = Step(t0, t1, float(block.h.flat[0]) if same else self.lengths(block), *noise)
+        equation.step_end = t1
         listed: Any = self.problem.scheme.advance(equation, _append, step, _Pending(y, ()))
-        equation.review()
-        increments, outputs = listed.increments, len(block.outputs)
+        increments, outputs, slots = (
+            listed.increments,
+            len(block.outputs),
+            block.slots(len(listed.increments)),
+        )
 
-        y = polished_unless_long(y, block)
-        path = self.retraction(y, _interleave(increments, steps), block.slots(len(increments)))
+        y, z = polished_unless_long(y, block), _interleave(increments, steps)
+        if equation.postponed:  # the divergence of frames depends on where they are
+            every = self.retraction(y, z, Slots(np.arange(steps), steps))
+            before = every.with_parts(
+                torch.cat([a[None], b[:-1]]) for a, b in zip(y, every.parts(), strict=False)
+            )
+            increments = [
+                z._replace(kl=equation.one_time.divergence(before, *equation.postponed.pop()))
+            ]
+            path = every.map(slots.pick)
+        else:
+            path = self.retraction(y, z, slots)
+        equation.review()
         if self.retraction.excess:
             self.retraction.excess.gather(steps)
         last, kept = path.map(lambda part: part[-1]), path.map(lambda part: part[:outputs])

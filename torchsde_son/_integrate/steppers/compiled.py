@@ -1,5 +1,6 @@
 """Records a real step, the user's code included, and takes whole blocks of them in one kernel."""
 
+import dataclasses
 import linecache
 from collections.abc import Sequence
 from typing import Any
@@ -7,17 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._common.arrays import to_device
 from ..._common.graph import probe
 from ..._common.messages import user_line
 from ..._common.torch_private import attribute_tables, is_hooked
 from ..._geometry.plain import OutsideDomain
 from ..._kernels.flags import HALVED
 from ..._noise.sources import Draw
+from ..._problem.grid import Block
 from ..._problem.problem import Problem
-from ..._problem.times import Block
 from ..._schemes.scheme import Step
-from ..._sde.clock import backed
+from ..._sde.clock import backed, plain
 from ..._sde.derivatives import settle
 from ..._sde.space import State, join
 from ..._trace.outline import Outline
@@ -161,18 +161,21 @@ class CompiledStepper(Stepper):
     def _is_settled(self, known: Compiled) -> bool:
         """Whether one look will do: this outline has repeated before, and reads only attributes."""
         held = {*map(id, self._attributes.tensors())} if self._attributes else set()
+        held |= {
+            id(x) for entry in self.equation.stage.kept.values() for x in entry[1]
+        }  # of signals
         return all(id(x) in held for x in known.externals.values())
 
     def _clocks(self, block: Block) -> list[Tensor]:
         """The starts and the ends of the steps, and for a `Clock` their exact values too."""
         clock = self.problem.clock
-        dtypes = [clock.dtype, *[torch.float64] * clock.backed]
-        each = (to_device(block.shown, dtype, clock.device) for dtype in dtypes)
-        return [part for ts in each for part in (ts[:-1], ts[1:])]
+        both = list(zip((block.starts, block.ends), block.shifts(), strict=True))
+        ts = [plain(clock.tensor(*pair)) for pair in both]
+        return ts + [dataclasses.replace(clock).exact(*pair) for pair in both if clock.backed]
 
     def _drawn(self, block: Block, noise: Draw) -> list[Tensor]:
         """What each sample is given at each step."""
-        h = self.tensor(block.h).view(len(block.h), -1, 1).expand(-1, self.equation.batch, 1)
+        h = self.lengths(block).expand(-1, self.equation.batch, 1)
         return [x for x in (h, *noise) if x is not None]
 
     def _parts(self, y: State) -> list[Tensor]:
@@ -194,6 +197,7 @@ class CompiledStepper(Stepper):
             h, dW, extra, *_ = *args[-len(drawn) :], None
             for t, value in zip((t0, t1), exact, strict=False):
                 backed(t, value.clone)
+            self.equation.step_end = t1
             end = advance(
                 self.equation, self.retraction, Step(t0, t1, h, dW, extra), y.with_parts(state)
             )  # type: ignore[arg-type]

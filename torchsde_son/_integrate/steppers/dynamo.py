@@ -5,13 +5,15 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._common.arrays import to_device
 from ..._common.torch_private import keeping_saved_tensors
 from ..._noise.sources import Draw
+from ..._problem.grid import Block
 from ..._problem.problem import Problem
-from ..._problem.times import Block
 from ..._schemes.scheme import Step
 from ..._sde.equation import Equation
 from ..._sde.retraction import Retraction
@@ -29,7 +31,8 @@ def _group(
     """Times and step sizes come as tensors, so that the graph holds for all of them."""
     retraction, states, (dWs, extras) = Retraction(equation.space, kind), [], noise
     for i in range(_GROUP):
-        step = Step(ts[i], ts[i + 1], hs[i], dWs[i], None if extras is None else extras[i])
+        step = Step(ts[0, i], ts[1, i], hs[i], dWs[i], None if extras is None else extras[i])
+        equation.step_end = step.t1
         y = advance(equation, retraction, step, State(y.R, y.x))
         states.append(y)
     return states, retraction.halved
@@ -78,7 +81,11 @@ class DynamoStepper(Stepper):
         # Dynamo cannot follow a `Clock`, so it gets whichever of the two values the equation needs.
         clock = self.problem.clock
         dtype = torch.float64 if clock.asked else clock.dtype
-        ts, hs = torch.tensor(group.shown, dtype=dtype, device=clock.device), self.tensor(group.h)
+        ts, hs = (
+            to_device(np.stack([group.starts, group.ends]), dtype, clock.device),
+            self.lengths(group),
+        )
+        ts = ts if group.shift is None else ts + torch.stack(group.shifts()).to(ts)  # type: ignore[arg-type]
         noise = noise[0].contiguous(), noise[1]
         scheme = self.problem.scheme.advance, self.equation, self.retraction.kind
         try:

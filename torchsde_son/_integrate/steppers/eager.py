@@ -1,19 +1,19 @@
 """Takes the steps of a block one after another. The other steppers are faster in special cases."""
 
 from collections.abc import Iterator
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.arrays import to_device
-from ..._common.messages import describe_sample
+from ..._common.messages import describe_sample, first_marked
 from ..._common.modes import largest
 from ..._geometry.plain import OutsideDomain
 from ..._geometry.rounding import shed_rounding
 from ..._noise.sources import Draw, SeededNoise
+from ..._problem.grid import Block
 from ..._problem.problem import Problem
-from ..._problem.times import Block
 from ..._schemes.scheme import Step
 from ..._sde.space import State, join
 
@@ -69,17 +69,29 @@ class Stepper:
             y = self.taken.pop(0) if self.taken else self.take(block, index, step, y)
             yield y
 
-    def tensor(self, values: np.ndarray) -> Tensor:
-        return to_device(values, self.equation.dtype, self.equation.device)
+    def lengths(self, block: Block) -> Tensor:
+        """`(steps, batch or 1, 1)`."""
+        h = to_device(block.h, self.equation.dtype, self.equation.device)
+        return (h if block.shift is None else h + block.shift.diff(dim=0).to(h)).view(len(h), -1, 1)
 
     def steps(self, block: Block, noise: Draw) -> list[Step]:
-        ts, (dWs, extras) = self.problem.clock.each(block.shown), noise
-        each_extra = [None] * len(dWs) if extras is None else extras.unbind()
-        return list(map(Step, ts, ts[1:], block.h.tolist(), dWs.unbind(), each_extra))
+        clock, (dWs, extras), shifts = self.problem.clock, noise, block.shifts()
+        starts = clock.each(block.starts, shifts[0])
+        # An Euler step never asks for its end.
+        ends: Any = (
+            [None] * len(starts)
+            if self.problem.scheme.is_euler
+            else clock.each(block.ends, shifts[1])
+        )
+        plain = block.h.ndim == 1 and block.shift is None
+        lengths = block.h.tolist() if plain else self.lengths(block).unbind()
+        each_extra = [None] * len(starts) if extras is None else extras.unbind()
+        return list(map(Step, starts, ends, lengths, dWs.unbind(), each_extra))
 
     def take(self, block: Block, index: int, step: Step, y: State) -> State:
         """One step, under the rule for increments that `tasp` cannot take."""
         advance, y = self.problem.scheme.advance, y if y.kl is None else State(y.R, y.x)
+        self.equation.step_end = step.t1
         for attempt in range(1, _MOST_DRAWS + 1):
             try:
                 return advance(self.equation, self.retraction, step, y)
@@ -91,7 +103,7 @@ class Stepper:
             step = _redrawn(step, self._redraws.draw(alone, attempt), (norms >= 1).any(-1))
         after = f" after {_MOST_DRAWS} draws of the noise" if self._redraws else ""
         raise TooLarge(
-            f"The step from t = {block.times[index]:.12g} is too large for `tasp`"
+            f"The step from {block.span(index, index + 1, first_marked(norms >= 1))} is too large for `tasp`"
             f"{describe_sample(norms >= 1, self.problem.form.batch_shape, ' in ')}: |Z|_2 is "
             f"{largest(norms.nan_to_num()):.3g}{after}, and must be below 1. Use a smaller `dt`, "
             "or options={'large_step': 'split'}."

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..._common.series import SKEW_TOLERANCE
-from ..._jit.arguments import Arguments, Array
-from ..._jit.language import Operand, Value, intrinsic, loop, when
+from ..._jit.arguments import Arguments
+from ..._jit.language import Value, intrinsic, loop, when
 from ..._jit.signature import declares
 from ..flags import UNFIT
 from . import signatures
-from .closed_form import POSITIONS
+from .coordinates import basis, rotations, write_gradients, write_hat
 from .matrices import Matrix
 from .polynomial import Retraction
 from .signatures import POLISH_EVERY, Turns, matrices
@@ -18,45 +18,6 @@ from .signatures import POLISH_EVERY, Turns, matrices
 def _samples(args: Arguments) -> Iterator[Value]:
     for _, start, stop in args.split(args.batch):
         yield from loop(start, stop)
-
-
-def _rotations(job: Turns, backward: bool) -> Iterator[Value]:
-    for share, start, stop in job.args.split(job.items):
-        job.move_vector(share, backward)
-        yield from loop(start, stop)
-
-
-def _basis(n: int) -> Iterator[tuple[Operand, Operand, Operand]]:
-    """Loop over the coordinates: each one's index, and the row and column of its +1."""
-    for index, (i, j) in enumerate(POSITIONS[3]):
-        yield index, i, j
-    if n <= 8:
-        yield from ((i * (i - 1) // 2 + j, i, j) for i in range(3, n) for j in range(i))
-        return
-    for row in loop(3, n):
-        first = row * (row - 1) // 2
-        for column in loop(0, row):
-            yield first + column, row, column
-
-
-class _Row:
-    """The coordinates of one rotation at one step."""
-
-    def __init__(self, job: Turns, array: Array, step: Value, item: Value) -> None:
-        self._pointer = array.at(step, item // job.group, item % job.group * job.dim)
-        self._stride = array.strides[2]
-
-    def __getitem__(self, index: Operand) -> Value:
-        return self._pointer[self._stride * index]
-
-
-def _hat(Z: Matrix, job: Turns, step: Value, item: Value, sign: int) -> None:
-    a, b, dW = (_Row(job, x, step, item) for x in (job.a, job.b, job.dW))
-    for index, i, j in _basis(Z.n):
-        z = (a[index] * job.args.h + b[index] * dW[index]) * sign
-        Z[i, j], Z[j, i] = z, -z
-    for i in loop(0, Z.n):
-        Z[i, i] = 0.0
 
 
 def _polish(R: Matrix, defect: Matrix, correction: Matrix) -> None:
@@ -76,10 +37,10 @@ def _advance(R: Matrix, D: Matrix, spare: Matrix, world: bool) -> None:
 def turn(args: Arguments, *fixed: Any) -> None:
     n = (job := Turns(args, *fixed)).n
     retraction, R, spare = Retraction(args, n, job.kind, backward=False), Matrix(n), Matrix(n)
-    for item in _rotations(job, backward=False):
+    for item in rotations(job, backward=False):
         R.load(args.start + item * (n * n))
         for step in loop(0, job.steps):
-            _hat(retraction.Z.value, job, step, item, sign=1)
+            write_hat(retraction.Z.value, job, step, item, sign=1)
             retraction.run()
             _advance(R, retraction.D.value, spare, job.world)
             due = (step % POLISH_EVERY).equals(POLISH_EVERY - 1)
@@ -96,7 +57,7 @@ def turn_backward(args: Arguments, *fixed: Any) -> None:
     M, grad_Z = retraction.Z.derivative, retraction.D.derivative
     assert M and grad_Z
     G, R, spare = Matrix(n), Matrix(n), Matrix(n)
-    for item in _rotations(job, backward=True):
+    for item in rotations(job, backward=True):
         G.clear()
         for done in loop(0, job.steps):
             step = job.steps - 1 - done
@@ -109,17 +70,10 @@ def turn_backward(args: Arguments, *fixed: Any) -> None:
                 M.multiply(G, spare)
             else:
                 M.multiply(R, G, flip=True)
-            _hat(retraction.Z.value, job, step, item, sign=-1)
+            write_hat(retraction.Z.value, job, step, item, sign=-1)
             retraction.run()
             _advance(G, retraction.D.value, spare, job.world)
-
-            b, dW = _Row(job, job.b, step, item), _Row(job, job.dW, step, item)
-            row = (step * args.batch + item // job.group) * job.size + item % job.group * job.dim
-            for out, factors in (args.grad_a, None), (args.grad_b, dW), (args.grad_dW, b):
-                with when(out.given()):
-                    for index, i, j in _basis(n):
-                        factor = factors[index] if factors else args.h
-                        out[row + index] = (grad_Z[i, j] - grad_Z[j, i]) * factor
+            write_gradients(job, step, item, lambda i, j: grad_Z[i, j] - grad_Z[j, i])
         G.store(args.grad_start + item * (n * n))
 
 
@@ -130,7 +84,7 @@ def tangent(args: Arguments, n: int) -> None:
         R.load(args.R + sample * (n * n))
         U.load(args.U + sample * (n * n))
         A.multiply(R, U, flip=True)
-        for index, i, j in _basis(n):
+        for index, i, j in basis(n):
             args.z[sample * (n * (n - 1) // 2) + index] = (A[i, j] - A[j, i]) * 0.5
 
 
@@ -138,7 +92,7 @@ def tangent(args: Arguments, n: int) -> None:
 def tangent_backward(args: Arguments, n: int) -> None:
     G, factor, result = Matrix(n), Matrix(n), Matrix(n)
     for sample in _samples(args):
-        for index, i, j in _basis(n):
+        for index, i, j in basis(n):
             g = args.grad[sample * (n * (n - 1) // 2) + index] * 0.5
             G[i, j], G[j, i] = g, -g
         for source, out, sign in (args.R, args.grad_U, 1), (args.U, args.grad_R, -1):

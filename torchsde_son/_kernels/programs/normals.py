@@ -8,16 +8,47 @@ import math
 from ..._common.series import trigonometric
 from ..._jit.arguments import Arguments
 from ..._jit.elementary import horner, log_of_normal, terms
-from ..._jit.language import WORD, Value, constant, intrinsic, lanes, loop, minimum, real, shuffle
-from ..._jit.signature import Length, Number, Reads, Signature, Writes, declares
+from ..._jit.language import (
+    INTEGER,
+    WORD,
+    Operand,
+    Value,
+    constant,
+    intrinsic,
+    lanes,
+    loop,
+    minimum,
+    real,
+    shuffle,
+)
+from ..._jit.signature import Length, Number, Reads, Signature, Strided, Writes, declares
 from ..threefry import threefry
 
 WIDTH = 32  # several registers at a time, since each round waits for the one before
 
 
+def uniform(word: Value) -> Value:
+    return (word.cast("uitofp", real()) + 0.5) * 2.0**-32
+
+
+def box_muller(first: Value, second: Value, scale: Operand = 1) -> tuple[Value, Value]:
+    """Two normals from two random words."""
+    radius = intrinsic("sqrt", -2 * minimum(log_of_normal(uniform(first)), 0)) * scale
+    half_angle = second.cast("sitofp", real()) * (math.pi * 2.0**-32)
+    x = half_angle * half_angle
+    cos = horner(x, trigonometric(0, terms(7, 12)))
+    sin = horner(x, trigonometric(1, terms(7, 11))) * half_angle
+    return radius * (cos * cos - sin * sin), radius * (2 * sin * cos)
+
+
 def _signature() -> Signature:
     numbers = {name: Number(int) for name in ("first_row", "key_low", "key_high")}
-    inputs = {"scales": Reads(("steps",)), "tiles_in_row": Length("batch"), **numbers}
+    inputs = {
+        "scales": Reads(("steps",)),
+        "tiles_in_row": Length("batch"),
+        "skipped": Strided(("batch",)),
+        **numbers,
+    }
     return Signature({**inputs, "out": Writes(("steps", "batch", 2 * WIDTH))}, 2 * WIDTH)
 
 
@@ -29,16 +60,9 @@ def fill(args: Arguments) -> None:
     for _, start, stop in args.split(args.steps * tiles):
         for item in loop(start, stop):
             row, tile = item // tiles, item % tiles
+            tile += args.skipped.at(tile)[0].cast("fptosi", INTEGER)  # it counts, and is no address
             pair = Value(words(list(range(WIDTH)))) + (tile * WIDTH).cast("trunc", WORD)
             step = constant((row + first_row).cast("trunc", WORD), words)
-            first, second = threefry(key, pair, step, wrap=lambda x: x)
-
-            u = (first.cast("uitofp", real()) + 0.5) * 2.0**-32
-            radius = intrinsic("sqrt", -2 * minimum(log_of_normal(u), 0)) * args.scales[row]
-            half_angle = second.cast("sitofp", real()) * (math.pi * 2.0**-32)
-            x = half_angle * half_angle
-            cos = horner(x, trigonometric(0, terms(7, 12)))
-            sin = horner(x, trigonometric(1, terms(7, 11))) * half_angle
-            normals = radius * (cos * cos - sin * sin), radius * (2 * sin * cos)
+            normals = box_muller(*threefry(key, pair, step, wrap=lambda x: x), args.scales[row])
             interleaved = [lane + WIDTH * side for lane in range(WIDTH) for side in range(2)]
             args.out[item * (2 * WIDTH)] = shuffle(*normals, interleaved)

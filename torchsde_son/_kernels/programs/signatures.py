@@ -44,16 +44,17 @@ class Turning(NamedTuple):
     axes: tuple[int, ...]  # `(k,)` for several rotations in a sample
     vector_dim: int  # of the vector that the last coordinates move; only in a single step
     run: bool  # whether it takes a run of steps
+    columns: int = 0  # if they are fewer than n
 
 
 def _turning(job: Turning) -> tuple[tuple[Any, ...], tuple[Any, ...], dict[str, Any], float]:
     """The axes of the state and of the coordinates, the inputs, and the cost."""
-    n, _, _, axes, vector_dim, run = job = Turning(*job)
+    n, _, _, axes, vector_dim, run, columns = job
     count = axes[0] if axes else 1
-    state, size = ("batch", *axes, n, n), count * n * (n - 1) // 2 + vector_dim
+    state, size = ("batch", *axes, n, columns or n), count * n * (n - 1) // 2 + vector_dim
     z = (*["steps"] * run, "batch", size)
     inputs = {"start": Reads(state), "a": Strided(z), "b": Strided(z, 1.0), "dW": Strided(z)}
-    return state, z, {**inputs, "h": Number(float)}, count * _cost(n)
+    return state, z, {**inputs, "h": Number(float)}, count * (columns * 2 * n * n or _cost(n))
 
 
 def turn(*fixed: Any) -> Signature:
@@ -88,7 +89,7 @@ class Turns:
 
     def __init__(self, args: Arguments, *fixed: Any) -> None:
         self.args, job = args, Turning(*fixed)
-        self.n, self.kind, self.world, _, self.vector_dim, self._run = job
+        self.n, self.kind, self.world, _, self.vector_dim, self._run, self.columns = job
         self.group, self.dim = job.axes[0] if job.axes else 1, job.n * (job.n - 1) // 2
         self.size, self.items = self.group * self.dim + job.vector_dim, args.batch * self.group
         self.steps = args.steps if job.run else constant(1, INTEGER)
@@ -105,7 +106,7 @@ class Turns:
         """The states from which `step` began, in the backward pass."""
         if not self._run:
             return self.args.start
-        earlier = self.args.path + (step - 1) * self.items * self.n**2
+        earlier = self.args.path + (step - 1) * self.items * self.n * (self.columns or self.n)
         return earlier.unless(step.equals(0), self.args.start)
 
     def move_vector(self, share: Value, backward: bool) -> None:

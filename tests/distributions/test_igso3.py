@@ -165,7 +165,7 @@ def test_works_in_a_mixture_and_under_vmap():
 @pytest.mark.parametrize(
     ("loc", "variance", "message"),
     [
-        (EYE, 0.0, "`variance` must be positive, but holds 0"),
+        (EYE, -1.0, "`variance` must be positive, but holds -1"),
         (EYE, torch.tensor([1, math.nan]), "`variance` must be positive, but holds nan"),
         (EYE.expand(4, 3, 3), torch.ones(5), r"`variance` has batch shape \(5,\)"),
         (torch.eye(4), 1.0, r"`loc`.*\(4, 4\)"),

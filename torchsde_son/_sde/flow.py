@@ -1,0 +1,58 @@
+"""An equation without its noise, which carries a log density in place of the KL divergence."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .coordinate import CoordinateEquation
+from .derivatives import Independent, pullback, settle
+from .space import State
+
+
+class FlowEquation(CoordinateEquation):
+    """The log density changes at minus the divergence of the drift.
+
+    The basis fields keep the measure, so that is the sum of each coordinate's derivative along its
+    own field. With `probes`, `(count, batch, size)`, it is Hutchinson's estimate.
+    """
+
+    probes: Tensor | None = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.methods.pop("diffusion", None)
+        self.logqp, self.state_dependent, self.sde_type = True, True, "stratonovich"
+        self.narrow(None)
+
+    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[None, None]:
+        return None, None
+
+    def diffusion_and_derivative(self, t: Tensor, y: State, J: Tensor | None) -> tuple[None, None]:
+        return None, None
+
+    def drift(self, t: Tensor, y: State) -> Tensor:
+        zero, parts = y.R.new_zeros(self.batch, self.space.size), State(y.R, y.x).parts()
+
+        def displaced(v: Tensor) -> Tensor:
+            a = self.evaluate("drift", t, self.space.displace(y, v))
+            return zero if a is None else a.expand_as(zero)
+
+        (a, product), connected = (
+            pullback(displaced, zero, parts),
+            any(x.requires_grad for x in parts),
+        )
+        units = torch.eye(zero.shape[1], dtype=zero.dtype, device=zero.device)[:, None]
+        directions = units if self.probes is None else self.probes
+        try:
+            self.check_samples_are_apart(a, product, "drift")
+            total = sum((product(v.expand_as(zero)) * v).sum(-1, keepdim=True) for v in directions)
+            self._divergence = settle(
+                total / (1 if self.probes is None else len(directions)), connected
+            )
+        except Independent:
+            self._divergence = zero[:, :1]
+        return settle(a, connected)
+
+    def step_kl(self, t: Tensor, y: State, h: Any, a: Any, b: Any) -> Tensor:
+        return self._divergence * -h
