@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark test-aarch64
 
 demo: $(VENV)/installed  # the paper's figures, in figures/
 	$(BIN)/python examples/paper.py
@@ -16,6 +16,12 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-aarch64: $(VENV)/installed  # the kernels' tests under emulation; it needs Debian's qemu-user
+	PYTHON=$(BIN)/python .ci/aarch64
+
+docs: $(VENV)/installed  # the manual as a site, in site/
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/installed
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"

@@ -111,14 +111,18 @@ class Wavy(son.SOnSDE):
         return R.new_ones(1, self.n**2) / self.n if self.blind else R.flatten(-2)
 
     def drift(self, t, R):
-        return self.scale * torch.sin(self.features(R) @ self.A + 2 * t)
+        return self.scale * torch.sin(self.features(R) @ self.A + 2 * t[..., None])
 
     def prior_drift(self, t, R):
         b = self.diffusion(t, R)
-        return self.drift(t, R) - (b[..., 0] if self.noise == "general" else b) * torch.cos(t)
+        return self.drift(t, R) - (b[..., 0] if self.noise == "general" else b) * self.u(t, R)
+
+    def u(self, t, R):
+        """Girsanov's, in each channel or in the first for general noise."""
+        return torch.cos(t[..., None] + self.features(R) @ self.A[:, :1])
 
     def diffusion(self, t, R):
-        waves = torch.cos(self.features(R) @ self.B + t).unflatten(-1, self.tail)
+        waves = torch.cos(self.features(R) @ self.B + t[..., None]).unflatten(-1, self.tail)
         return self.scale * (0.7 * waves if self.noise == "general" else 0.6 + 0.4 * waves)
 
 

@@ -47,7 +47,10 @@ def test_a_tighter_tolerance_gets_nearer_to_the_given_path(method, solve):
     angle = 2 * torch.atan2(3**0.5 * half.sin(), half.cos())
     exact = torch.linalg.matrix_exp(son.hat(angle[:, None] * b.T)).flatten(1)
     errors = [
-        rms(solve(sde, y0, [0, 0.3], bm, method, 0.3, True, 0, atol)[-1], exact)
+        rms(
+            solve(sde, y0, [0, 0.3], bm, method, 0.3, True, 0, atol, options={"dt_max": 1})[-1],
+            exact,
+        )
         for atol in ((1e-4, 1e-6) if method == "lie_weak2" else (1e-2, 1e-4))
     ]
     assert errors[1] < min(errors[0] / 3, 5e-3)

@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SOLVE = """
 import contextlib, sys, torch, torchsde_son as son
 assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
@@ -45,3 +47,15 @@ class Missing:
 sys.meta_path.insert(0, Missing())
 """
     assert "uses plain torch instead: no llvmlite" in run(tmp_path, prelude).stderr
+
+
+def test_where_memory_may_not_be_executable_it_warns_once(tmp_path):
+    prelude = """
+import ctypes, torch
+if sys.platform != "linux" or ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE
+    sys.exit(print("absent"))
+"""
+    result = run(tmp_path, "import sys" + prelude)
+    if result.stdout == "absent\n":
+        pytest.skip("this system cannot forbid executable memory")
+    assert result.stderr.count("uses plain torch instead") == 1

@@ -39,6 +39,9 @@ _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 def to_device(values: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A copy of an array of ours. `torch.tensor` would take several times as long."""
-    if device.type == "cpu" and unwatched():
-        return torch.from_numpy(np.array(values, _NUMPY[dtype]))
-    return torch.tensor(values, dtype=dtype, device=device)
+    values = np.array(values, _NUMPY[dtype])
+    return (
+        torch.from_numpy(values)
+        if device.type == "cpu" and unwatched()
+        else torch.tensor(values, device=device)
+    )

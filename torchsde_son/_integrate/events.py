@@ -22,7 +22,7 @@ from .loop import Loop, NotFinite
 from .solve import warn_if_coarse
 from .steppers.eager import Stepper
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 6
 _MISFITS = (
     RuntimeError,
     ValueError,
@@ -38,7 +38,7 @@ class _Crossings(NamedTuple):
     h: Tensor
     fraction: Tensor  # of the step, at which it crossed
     chord: Tensor  # the coordinates of the whole step
-    push: Tensor  # those in which noise moves the event fastest, or zero without noise
+    push: Tensor  # those by which noise moves the event one standard deviation, if that counts
     y: State  # at the step's start
 
 
@@ -61,7 +61,7 @@ class Passage:
             running = torch.ones_like(g, dtype=torch.bool)
             for block in grid.blocks(0, grid.steps, 1):
                 if self._may_narrow and not running.all():
-                    equation.narrow(rows := rows[running])
+                    self._narrow(rows := rows[running], running)
                     y, g, running = (
                         y.map(lambda x, keep=running: x[keep]),
                         g[running],
@@ -87,10 +87,16 @@ class Passage:
             warn_if_coarse(problem, grid.steps)
             return self._locate(found, _placed(whole, rows, y))
 
+    def _narrow(self, rows: Tensor | None, kept: Tensor) -> None:
+        self._equation.narrow(rows)
+        if excess := self._problem.retraction.excess:
+            excess.noted.clear()
+            excess.narrow(kept)
+
     def _widened(self, y: State, g: Tensor, rows: Tensor) -> tuple[State, Tensor, Tensor, Tensor]:
         """Go back to the whole batch, in which the samples that have stopped are held still."""
         self._may_narrow, whole = False, self._problem.y0
-        self._equation.narrow(None)
+        self._narrow(None, rows[:0])
         everyone = torch.arange(len(whole.R), device=rows.device)
         ones = g.new_ones(len(everyone))
         return (
@@ -169,14 +175,15 @@ class Passage:
         begin = to_device(block.times[0], self._problem.clock.dtype, g0.device) + (
             0 if shift is None else shift[0]
         )
-        chord = self._space.chord(start, stop) if len(at) else push[at]
+        spread = variance[at].sqrt()
+        noisy = 10 * spread > (g1 - g0)[at].abs()
+        push = torch.where(noisy[:, None], push[at] * (h[at].detach().abs() / spread)[:, None], 0)
+        chord = self._space.chord(start, stop) if len(at) else push
         return (
             end,
             g1,
             crossed,
-            _Crossings(
-                rows[at], begin.expand(len(g0))[at], h[at], fraction, chord, push[at], start
-            ),
+            _Crossings(rows[at], begin.expand(len(g0))[at], h[at], fraction, chord, push, start),
         )
 
     def _locate(self, found: list[_Crossings], last: State) -> tuple[Tensor, State]:
@@ -196,13 +203,8 @@ class Passage:
             torch.cat(parts) for parts in zip(*(x[:-1] for x in found), strict=True)
         )
         start = join([x.y for x in found], torch.cat)
-        smooth, length = (
-            ~push.any(-1),
-            torch.linalg.vector_norm(chord.detach(), dim=-1, keepdim=True),
-        )
-        direction = torch.where(
-            smooth[:, None], chord, torch.nn.functional.normalize(push, dim=-1) * length
-        )
+        smooth = ~push.any(-1)
+        direction = torch.where(smooth[:, None], chord, push)
         fraction = torch.where(smooth, fraction.detach(), fraction)
         resting = (
             self._problem.clock.tensor(self._problem.times.values[-1]).detach().expand(len(never))
@@ -223,8 +225,8 @@ class Passage:
 
         s, low, high = (
             torch.zeros_like(fraction),
-            torch.where(smooth, -fraction.detach(), -2),
-            torch.where(smooth, 1 - fraction.detach(), 2),
+            torch.where(smooth, -fraction.detach(), -6),
+            torch.where(smooth, 1 - fraction.detach(), 6),
         )
         for done in range(1, _NEWTON_STEPS + 1):
             g, product = pullback(residual, s, [])

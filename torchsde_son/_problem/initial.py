@@ -137,7 +137,7 @@ def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:
             f"`y0` has shape {tuple(R.shape)}, but an equation with n={space.n} takes (..., "
             f"{', '.join(map(str, space.shape))}), or flat (batch, {space.flat_size}). {_advice(space, R)}"
         )
-    return tuple(R.shape[: -len(space.shape)])
+    return tuple(map(int, R.shape[: -len(space.shape)]))
 
 
 def _advice(space: Space, R: Tensor) -> str:

@@ -23,7 +23,16 @@ def general(
     size = (a.detach().abs() + prior.detach().abs()).sum(-1) + b.detach().square().sum((-2, -1))
     eps, coarse = torch.finfo(b.dtype).eps, 4 * torch.finfo(autocast).eps if autocast else 0.0
     u, missed = least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse)
-    return _energy(u, h, direction), missed
+    return reported(_energy(u, h, direction), missed), missed
+
+
+def reported(kl: Tensor, missed: Tensor) -> Tensor:
+    """`kl` itself. A kernel cannot warn, so it hands back the steps in which anything is `missed`."""
+    return recording.whole(_reported, kl, missed) if (recording := recorder()) else kl
+
+
+def _reported(kl: Tensor, missed: Tensor) -> Tensor:
+    return kl.clone()
 
 
 def _energy(u: Tensor, h: Any, direction: int) -> Tensor:
@@ -41,7 +50,10 @@ def least_norm(b: Tensor, gap: Tensor, slack: Tensor, share: float) -> tuple[Ten
     # A singular value that is only rounding would swamp the gradient, so the cut is well above it.
     cut = 32 * max(b.shape[-2:]) * torch.finfo(b.dtype).eps
     rows, columns = _scales(b.detach(), cut)
-    u = (torch.linalg.pinv(b / (rows * columns), rtol=cut) * (gap.unsqueeze(-2) / rows.mT)).sum(-1)
+    u = (
+        torch.linalg.pinv(b / (rows * columns), rtol=b.new_full((), cut))
+        * (gap.unsqueeze(-2) / rows.mT)
+    ).sum(-1)
     u = u / columns.squeeze(-2)
     terms = b.detach() * u.detach().unsqueeze(-2)
     rest, size = (
@@ -61,7 +73,7 @@ def _scales(b: Tensor, cut: float) -> tuple[Tensor, Tensor]:
     if not rarely(torch.minimum(rows, columns) < 1e-3):
         return torch.ones_like(rows), torch.ones_like(columns)
     plain, by_rows, by_columns = (
-        matrix_rank(x.nan_to_num(), rtol=rtol)[..., None, None]
+        matrix_rank(x.nan_to_num(), rtol=b.new_full((), rtol))[..., None, None]
         for x, rtol in [(b, cut), (b / rows, 1e-2), (b / columns, 1e-2)]
     )
     use_rows = (by_rows > plain) & (by_rows >= by_columns)

@@ -26,7 +26,7 @@ class Excess:
         self.noted: list[Increment] = []
         self.angles: Tensor | float = 0.0  # for each sample and rotation
         self._squares: Tensor | float = 0.0
-        self._draws = 0
+        self._draws, self._freedom, self._of_others = 0, 1, 0.0
         self._example: Any = None  # of a drift
 
     def added_to(self, tally: Tensor) -> Tensor:
@@ -62,9 +62,20 @@ class Excess:
                 noise = noisy[-1]._replace(b=b, dW=dW).noise()
             else:
                 noise = _stack([z.noise() for z in noisy[-count:]])
+            self._freedom = 1 if noisy[-1].b is None else self._space.dim  # of one draw
             squares = _norms(noise, *self._layout).square().flatten(0, -2)
             self._squares, self._draws = self._squares + squares.sum(0), self._draws + len(squares)
         self.noted, self._tallied, self._looks = [], 0, self._looks + 1
+
+    def narrow(self, kept: Tensor) -> None:
+        """Go on with some of the samples."""
+        if isinstance(self.angles, Tensor):
+            self._of_others = max(self._of_others, largest(self.angles))
+            self.angles = (
+                self.angles[kept]
+                if len(self.angles) == len(kept) > 1
+                else self.angles.amax(0, True)
+            )
 
     def _fastest_share(self) -> float:
         """Beyond n = 3 a drift may turn several planes. This is the fastest one's share of its norm."""
@@ -77,14 +88,16 @@ class Excess:
 
     def fault(self, steps: int) -> str | None:
         """What the excess has come to, if it matters. This waits for the device."""
-        angle = largest(self.angles) if isinstance(self.angles, Tensor) else 0.0
+        angle = max(
+            self._of_others, largest(self.angles) if isinstance(self.angles, Tensor) else 0.0
+        )
         if angle > _MOST_ANGLE and (angle := angle * self._fastest_share() ** 3) > _MOST_ANGLE:
             return f"here by up to {math.degrees(angle):.3g} degrees in all"
         if isinstance(self._squares, Tensor):
             n, variance = self._space.n, largest(self._squares) / self._draws / self._space.dim
             # For isotropic noise, E tr Z^4 = (2n - 1) variance E tr Z^2.
             bias = (2 * n - 1) * variance / 3
-            surely = bias * (1 - 3 * math.sqrt(2 / (self._draws * min(self._space.dim, 9))))
+            surely = bias * (1 - 3 * math.sqrt(2 / (self._draws * self._freedom)))
             if surely > _MOST_BIAS and bias * variance * (n - 1) * steps > 1e-3:
                 return f"which here adds about {bias:.0%} to the variance of the noise"
         return None

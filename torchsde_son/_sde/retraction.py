@@ -31,4 +31,4 @@ class Retraction:
 
     def note(self, halved: bool | Tensor) -> None:
         if self.kind == "split":
-            self.halved = self.halved | halved
+            self.halved = halved if self.halved is False else self.halved | halved

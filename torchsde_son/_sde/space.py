@@ -57,6 +57,7 @@ class Space:
         columns: int | None = None,
         each: bool = False,
     ) -> None:
+        n = int(n)  # a tracer gives sizes as tensors
         self.n, self.world, self.columns, self.dim = n, world, columns, dimension(n)
         self.axes = () if rotations is None else (rotations,)  # between the batch and the matrix
         self.count, self.shape = rotations or 1, (*self.axes, n, columns or n)

@@ -88,7 +88,7 @@ class Lowering:
             raise Refusal("it changes a tensor where autograd cannot see it. Make a new one.")
         args, kwargs = entry.operands(self._resolve)
         if not hasattr(entry.function, "overloadpacket"):
-            results = getattr(self, f"_our_{name}")(*args)
+            results = getattr(self, f"_our_{name.lstrip('_')}")(*args)
         elif name in rules.SPECIAL:
             results = getattr(self, f"_{name.lstrip('_')}")(*args, **kwargs)
         elif name in rules.MOVES:
@@ -358,6 +358,13 @@ class Lowering:
             return symbolic.least_norm(b, gap, slack, share), slack * 0
 
         return self.samples.apply(rule, (b, 2), (gap, 1), (slack, 0))
+
+    def _our_reported(self, kl: Tensor, missed: Tensor) -> list[Tensor]:
+        def rule(kl: Symbols, missed: Symbols) -> Symbols:
+            self.graph.flag(UNFIT, missed)
+            return kl
+
+        return self.samples.apply(rule, (kl, 1), (missed, 0))
 
     def _eps(self) -> float:
         return torch.finfo(self.dtype).eps

@@ -393,7 +393,16 @@ class Recorder(Outline):
                     "Write it with `detach`.",
                     line,
                 )
-        tape.inner = Inner(inputs, tuple(self._entries), outputs, len(tape.numbers))
+        # What leads to no output may do anything, such as sum an energy over the batch.
+        read, entries = set(_storages(outputs)), []
+        for entry, line in reversed(list(zip(self._entries, tape.lines, strict=True))):
+            if not read.isdisjoint(_storages(entry.results)):
+                read.update(_storages((entry.args, entry.kwargs)))
+                entries.append((entry, line))
+        tape.lines = [line for _, line in reversed(entries)]
+        tape.inner = Inner(
+            inputs, tuple(entry for entry, _ in reversed(entries)), outputs, len(tape.numbers)
+        )
         needed = {storage for storage in self._storages.values() if storage.leaves}
         for entry, reads, writes in reversed(self._outer):
             if entry.function is _kept or not needed.isdisjoint(writes):
@@ -401,6 +410,14 @@ class Recorder(Outline):
                 tape.outer.append(entry)
                 tape.timed |= any(storage.level > FIXED for storage in reads)
         tape.outer.reverse()
+
+
+def _storages(items: tuple[Any, ...]) -> Iterator[int]:
+    for x in items:
+        if type(x) is View:
+            yield x.storage
+        elif type(x) is tuple:
+            yield from _storages(x)
 
 
 def _itself(x: Tensor) -> Tensor:

@@ -75,6 +75,11 @@ def _complement(x: Any) -> Any:
     return ((1 - x) * (1 + x))("sqrt")
 
 
+def _asinh(x: Any) -> Any:
+    """It is accurate where `x` is not negative."""
+    return (x + x * x / (1 + (1 + x * x)("sqrt")))("log1p")
+
+
 def _nan_to_num(x: Any, nan: Any, posinf: Any, neginf: Any) -> Any:
     x = x.equals(math.inf).where(posinf, x.equals(-math.inf).where(neginf, x))
     return _isnan(x).where(nan, x)
@@ -140,6 +145,8 @@ POINTWISE: dict[str, Rule] = {
     "asin": lambda x: x("atan2", _complement(x)),
     "acos": lambda x: _complement(x)("atan2", x),
     "atan": lambda x: x("atan2", 1),
+    "asinh": lambda x: (x < 0).where(-_asinh(-x), _asinh(x)),
+    "acosh": lambda x: (x - 1 + ((x - 1) * (x + 1))("sqrt"))("log1p"),
     "atanh": lambda x: (x("log1p") - (-x)("log1p")) * 0.5,
     "atan2": lambda y, x: y("atan2", x),
     "hypot": lambda x, y: (x * x + y * y)("root"),
