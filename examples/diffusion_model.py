@@ -1,9 +1,13 @@
-"""Train a score-based diffusion model on SO(3), and sample it by solving backwards in time.
+"""Train a score-based diffusion model on SO(3), and measure its likelihood on a published benchmark.
 
-The data are rotations scattered around the 12 symmetries of a tetrahedron, as the pose of a
-symmetric object would be. Brownian motion blurs them into the uniform law, `son.IGSO3` gives each
-noisy rotation and its score in one draw, and a network learns that score. `son.sdeint` on
-decreasing `ts` then carries uniform rotations back to the data.
+De Bortoli et al., "Riemannian Score-Based Generative Modelling" (2022), fit even mixtures of 16, 32
+and 64 wrapped normals, with uniform means and precisions from Gamma(100, 1). Their figures fit a
+standard deviation of `1 / sqrt(2 precision)` and a density against a volume of `8 pi^2`. That
+reading is inferred, so the true law's own score is printed beside the model's.
+
+Brownian motion blurs the data into the uniform law, `son.IGSO3` gives each noisy rotation and its
+score, and a network learns that score. `son.flow` then gives the likelihood, and `son.sdeint` on
+decreasing `ts` draws new rotations.
 """
 
 import argparse
@@ -13,101 +17,114 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import torch
 from torch import Tensor, nn
+from torch.distributions import Categorical, Distribution, Gamma, MixtureSameFamily
 from tqdm import trange
 
 import torchsde_son as son
 
-MODE_VARIANCE = 0.02
+PUBLISHED = {16: 0.89, 32: 0.20, 64: -0.49}  # each within 0.03, after 100,000 updates
 # The noise's variance grows geometrically, from too little to see at t = 0 to uniform at t = 1.
-LEAST, MOST = 1e-3, 6.0
+LEAST, MOST = 2e-4, 5.0
 
 
 def variance(t: Tensor) -> Tensor:
     return LEAST * (MOST / LEAST) ** t
 
 
-def draw_data(count: int) -> Tensor:
-    """`(count, 3, 3)` rotations from an even mixture of 12 modes."""
-    flips = torch.tensor([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]).diag_embed()
-    modes = torch.cat([flips.roll(shift, -1) for shift in range(3)])
-    # As they stand, the modes share their z axes in pairs, and would hide each other on the map.
-    modes = modes @ son.exp(son.hat(torch.tensor([0.55, 0.0, 0.0])))
-    return son.IGSO3(modes[torch.randint(len(modes), (count,))], MODE_VARIANCE).sample()
+def mixture(modes: int) -> Distribution:
+    scales = (2 * Gamma(100.0, 1.0).sample((modes, 1))).rsqrt()
+    parts = son.WrappedNormal(son.Haar(3).sample((modes,)), scales)
+    return MixtureSameFamily(Categorical(torch.ones(modes)), parts, validate_args=False)
 
 
 class ReverseDiffusion(son.SOnSDE):
-    """The time reversal of Brownian motion at the rate `variance'(t)`, with a learned score."""
+    """The time reversal of Brownian motion at the rate `variance'(t)`, with a learned score.
 
-    def __init__(self, width: int = 128) -> None:
+    The network attends to a memory of learned matrices, which begin as random rows of the data.
+    """
+
+    def __init__(self, data: Tensor, memory: int = 384, width: int = 64) -> None:
         super().__init__(n=3, noise="isotropic")
-        self.net = nn.Sequential(
-            *(nn.Linear(10, width), nn.SiLU()),
-            *(nn.Linear(width, width), nn.SiLU()),
-            *(nn.Linear(width, width), nn.SiLU()),
-            nn.Linear(width, 3),
-        )
+        rows = data[torch.randperm(len(data))[:memory]].flatten(1)
+        self.keys = nn.Parameter(nn.functional.pad(rows, (0, 1)))
+        self.values = nn.Parameter(rows.clone())
+        self.schedule = nn.Sequential(nn.Linear(1, width), nn.SiLU(), nn.Linear(width, 2))
+        self.net = nn.Sequential(nn.Linear(5, width), nn.SiLU(), nn.Linear(width, 1))
 
     def score(self, t: Tensor, R: Tensor) -> Tensor:
-        t = t.expand(len(R)).unsqueeze(-1)
-        # Inputs of order one leave the first layer almost linear, and so slow to resolve the modes.
-        return self.net(3 * torch.cat([R.flatten(1), 2 * t - 1], -1)) / variance(t).sqrt()
+        t = t.reshape(-1, 1)
+        sharpness, gain = (self.schedule(6 * t - 3).exp() / (variance(t) + 0.01)).split(1, 1)
+        query = nn.functional.pad(sharpness * R.flatten(1) / 2, (0, 1), value=3.0)
+        recalled = R.mT @ ((query @ self.keys.T).softmax(1) @ self.values).view_as(R)
+        pull, nearness = son.vee(recalled), recalled.diagonal(dim1=1, dim2=2).mean(1, keepdim=True)
+        outputs = self.net(torch.cat([pull, nearness, 4 * t.expand(len(R), 1) - 2], 1))
+        return gain * pull * (1 + outputs / 4)
+
+    def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
+        return (variance(t) * math.log(MOST / LEAST)).sqrt()
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         # The solver multiplies this by a negative step, so paths climb the score.
         return -(self.diffusion(t, R) ** 2) * self.score(t, R)
 
-    def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
-        return (variance(t) * math.log(MOST / LEAST)).sqrt()
+    def probability_flow(self, t: Tensor, R: Tensor) -> Tensor:
+        return self.drift(t, R) / 2
+
+    def log_likelihood(self, R: Tensor, dt: float) -> Tensor:
+        """Against Haar measure, which is the law at t = 1, where the log density is zero."""
+        return -son.flow(self, R, [0.0, 1.0], "lie_weak2", dt, names={"drift": "probability_flow"})[
+            1
+        ][-1]
 
 
-def train(model: ReverseDiffusion, data: Tensor, steps: int, batch: int = 512) -> None:
+def train(
+    model: ReverseDiffusion, data: Tensor, rounds: int, steps: int = 50, batch: int = 512
+) -> None:
     """Denoising score matching, weighted so that every level of noise counts alike."""
     optimiser = torch.optim.Adam(model.parameters())
-    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, max_lr=1e-2, total_steps=steps)
-    for _ in trange(steps, desc="Training"):
-        t = torch.rand(batch)
-        noising = son.IGSO3(data[torch.randint(len(data), (batch,))], variance(t))
-        R = noising.sample()
-        error = model.score(t, R) - noising.score(R)
-        optimiser.zero_grad()
-        (variance(t) * error.square().sum(-1)).mean().backward()
-        optimiser.step()
-        schedule.step()
-
-
-def discrepancy(A: Tensor, B: Tensor, width: float = 0.3) -> float:
-    """The maximum mean discrepancy of two samples, with a Gaussian kernel `width` radians wide."""
-
-    def similarity(X: Tensor, Y: Tensor) -> Tensor:
-        # 3 - tr(X^T Y) is half of |X - Y|_F^2: the squared angle, for nearby rotations.
-        return torch.exp((X.flatten(1) @ Y.flatten(1).T - 3) / (2 * width**2)).mean()
-
-    return (similarity(A, A) + similarity(B, B) - 2 * similarity(A, B)).sqrt().item()
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, 4e-3, total_steps=rounds * steps, pct_start=0.1
+    )
+    for _ in trange(rounds, desc="Training"):
+        ts = torch.rand(steps, batch)
+        noising = son.IGSO3(data[torch.randint(len(data), ts.shape)], variance(ts))
+        for t, R, target in zip(ts, Rs := noising.sample(), noising.score(Rs), strict=True):
+            optimiser.zero_grad()
+            (variance(t) * (model.score(t, R) - target).square().sum(-1)).mean().backward()
+            optimiser.step()
+            schedule.step()
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="less training, for a run of seconds")
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--modes", type=int, nargs="+", choices=PUBLISHED, help="by default, all")
+    parser.add_argument("--quick", action="store_true", help="one mixture, for a run of seconds")
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for PNG files")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    torch.manual_seed(0)
-    steps, count, dt = (600, 2000, 0.01) if args.quick else (8000, 4000, 0.002)
+    rounds, count, dt = (10, 300, 0.1) if args.quick else (200, 3000, 0.04)
 
-    model = ReverseDiffusion()
-    train(model, draw_data(20_000), steps)
+    for modes in args.modes or [*PUBLISHED][: 1 if args.quick else None]:
+        torch.manual_seed(modes)
+        law = mixture(modes)
+        data, held_out = (torch.cat([law.sample((500,)) for _ in range(n)]) for n in (400, 6))
+        model, held_out = ReverseDiffusion(data), held_out[:count]
+        train(model, data, rounds)
+        with torch.no_grad():
+            ours, true = model.log_likelihood(held_out, dt), law.log_prob(held_out)
+        volume, error = math.log(8 * math.pi**2), (ours - true).std() / count**0.5
+        print(
+            f"{modes} modes, test log-likelihood: model {ours.mean() - volume:.3f}, true law "
+            f"{true.mean() - volume:.3f}, gap {(true - ours).mean():.3f} +- {error:.3f}, "
+            f"published {PUBLISHED[modes]:.2f}"
+        )
 
-    uniform = son.SpecialOrthogonal().random(count, 3, 3)
-    with torch.no_grad():
-        # The first steps turn by half a radian or more, which is coarse for S-TaSP.
-        samples = son.sdeint(model, uniform, [1.0, 0.0], method="slem", dt=dt, progress=True)[-1]
-
-    held_out = draw_data(count)
-    print(f"Maximum mean discrepancy from {count:,} rotations of held-out data:")
-    others = {"the model's samples": samples, "other data": draw_data(count), "uniform": uniform}
-    for name, rotations in others.items():
-        print(f"  {name:<22}{discrepancy(rotations, held_out):.4f}")
-
+    with (
+        torch.no_grad()
+    ):  # The first steps turn by half a radian or more, which is coarse for S-TaSP.
+        samples = son.sdeint(
+            model, son.Haar(3).sample((count,)), [1.0, 0.0], method="slem", dt=dt / 10
+        )[-1]
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
     son.plot.cloud(held_out, left).set_title("Held-out data")
     son.plot.cloud(samples, right).set_title("The model's samples")

@@ -1,8 +1,11 @@
 """Learn a gyroscope's drift and diffusion through the solver, and test them on another recording.
 
 The model is `dR = R hat(w(t)) dt + s(t) R hat(dW)`. The drift `w` corrects the measured rate for
-gain, bias and a lag behind the cameras. The noise `s` has a floor and a part that grows with the
-rate. The optical reference has a jitter of its own, which is learned too.
+gain, bias and a lag behind the cameras. The noise `s` has a floor, and parts that grow with the rate
+and with its jolts. The optical reference has a jitter of its own, which is learned too.
+
+The bias differs between recordings. Each one's is inferred from the rest with which it opens, and
+every path draws its own from what is then still unknown.
 
 All of it is fitted at once, by backpropagating the energy score of sampled paths through
 `son.sdeint`. The score is least when the paths have the law of the references, and needs no
@@ -10,13 +13,14 @@ density. The model's 90 % region is the ball around its noise-free path that hol
 sampled paths. `broad.py` describes the data and the task.
 """
 
-import argparse
+import functools
 from pathlib import Path
 
 import broad
 import gyroscope_raw
 import matplotlib.pyplot as plt
 import torch
+import torchsde
 from torch import Tensor, nn
 from tqdm import trange
 
@@ -24,6 +28,7 @@ import torchsde_son as son
 
 # Units that make every parameter of order one, so that one learning rate serves them all.
 GAIN, BIAS, LAG, NOISE = 0.003, 0.003, 0.003, 0.001  # 1, rad/s, s, rad
+REST_NOISE = 1e-4  # rad/sqrt(s), of a gyroscope that lies still
 
 
 class Sensor(nn.Module):
@@ -34,11 +39,20 @@ class Sensor(nn.Module):
         self.gain_error = nn.Parameter(torch.zeros(3, 3))
         self.bias = nn.Parameter(torch.zeros(3))
         self.lag = nn.Parameter(torch.zeros(()))
-        self.log_noise = nn.Parameter(torch.zeros(3))
+        self.log_noise = nn.Parameter(torch.zeros(4))
+        self.log_bias_spread = nn.Parameter(torch.tensor([0.0, -2.0]))
 
     def noise(self) -> Tensor:
-        """The floor of `s`, its growth with the rate, and the jitter of the reference."""
+        """The floor of `s`, its growth with the rate and with a jolt, and the reference's jitter."""
         return NOISE * self.log_noise.exp()
+
+    def infer_bias(self, rest: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the spread of the bias in each window, given its recording's rest."""
+        between, wander = BIAS * self.log_bias_spread.exp()  # between recordings, and within one
+        information = rest[:, 3:] / REST_NOISE**2
+        variance = 1 / (between**-2 + information)
+        mean = BIAS * self.bias + variance * information * (rest[:, :3] - BIAS * self.bias)
+        return mean, (variance + wander**2).sqrt()
 
 
 class Gyroscope(son.SOnSDE):
@@ -46,21 +60,19 @@ class Gyroscope(son.SOnSDE):
 
     def __init__(self, sensor: Sensor, windows: broad.Windows, noisy: bool) -> None:
         super().__init__(n=3, noise="isotropic", state_dependent=False)
-        self.sensor, self.windows, self.noisy = sensor, windows, noisy
+        self.sensor, self.noisy, self.rates = sensor, noisy, windows.signal("linear")
+        sizes = torch.stack([windows.gyr, windows.gyr.diff(dim=0, append=windows.gyr[-1:])], -1)
+        self.sizes = son.Signal(self.rates.stamps, sizes.square().sum(-2), "hold")
+        mean, spread = sensor.infer_bias(windows.rest)
+        self.bias = mean + noisy * spread * torch.randn_like(mean)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
-        # Reading between the samples is what gives the lag a gradient.
-        position = (t + LAG * self.sensor.lag) / self.windows.dt
-        k = position.floor().long()
-        gyr = self.windows.sample(k).lerp(self.windows.sample(k + 1), position - k)
-        return gyr + GAIN * gyr @ self.sensor.gain_error.T - BIAS * self.sensor.bias
+        rate = self.rates(t + LAG * self.sensor.lag) - self.bias
+        return rate + GAIN * rate @ self.sensor.gain_error.T
 
     def diffusion(self, t: Tensor, R: Tensor) -> Tensor | None:
-        if not self.noisy:
-            return None
-        floor, growth, _ = self.sensor.noise()
-        gyr = self.windows.sample((t / self.windows.dt).round().long())
-        return torch.hypot(floor, growth * gyr.norm(dim=-1))
+        squares = self.sensor.noise().square()
+        return (squares[0] + self.sizes(t) @ squares[1:3]).sqrt() if self.noisy else None
 
 
 def solve(sensor: Sensor, windows: broad.Windows, noisy: bool) -> Tensor:
@@ -72,7 +84,7 @@ def simulate(sensor: Sensor, windows: broad.Windows, paths: int) -> Tensor:
     """What the cameras would see if the model were true, `(paths, len(ts), windows, 3, 3)`."""
     Rs = solve(sensor, windows.select(torch.arange(windows.count).repeat(paths)), noisy=True)
     # Isotropic jitter at the start carries over unchanged, so one draw stands for both ends.
-    Rs = Rs @ son.exp(son.hat(sensor.noise()[2] * torch.randn(*Rs.shape[:-1])))
+    Rs = Rs @ son.exp(son.hat(sensor.noise()[3] * torch.randn(*Rs.shape[:-1])))
     return Rs.unflatten(1, (paths, windows.count)).movedim(1, 0)
 
 
@@ -85,8 +97,9 @@ def energy_score(samples: Tensor, reference: Tensor) -> Tensor:
     return (X.norm(dim=-1).mean(0) - spread / 2).mean()
 
 
-def fit(windows: broad.Windows, steps: int, batch: int) -> Sensor:
-    sensor = Sensor()
+def fit(sensor: Sensor, paths: list[Path], steps: int, batch: int) -> None:
+    # The task has only some twenty windows a trial. Overlapping them gives many more.
+    windows = broad.read_windows(paths, stride=4 * broad.EVERY)
     optimizer = torch.optim.Adam(sensor.parameters(), lr=0.2, betas=(0.7, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in (bar := trange(steps, desc="fitting")):
@@ -97,7 +110,13 @@ def fit(windows: broad.Windows, steps: int, batch: int) -> Sensor:
         optimizer.step()
         schedule.step()
         bar.set_postfix(score=f"{loss.item():.3f}", refresh=False)
-    return sensor.requires_grad_(False)
+
+
+def by_euler(sensor: Sensor, windows: broad.Windows) -> Tensor:
+    """The noise-free model by torchsde's Euler method, read as the nearest rotations."""
+    sde, y0 = Gyroscope(sensor, windows, noisy=False), windows.reference[0].flatten(1)
+    ys = torchsde.sdeint(sde, y0, windows.ts, method="euler", dt=windows.dt)
+    return son.SpecialOrthogonal().projx(ys.unflatten(-1, (3, 3)))
 
 
 def evaluate(sensor: Sensor, windows: broad.Windows, paths: int) -> tuple[Tensor, Tensor]:
@@ -110,11 +129,10 @@ def evaluate(sensor: Sensor, windows: broad.Windows, paths: int) -> tuple[Tensor
 
 
 def describe(sensor: Sensor, dt: float) -> None:
-    lag, (floor, growth, jitter) = LAG * sensor.lag, sensor.noise()
+    lag, (floor, growth, jolt, jitter) = LAG * sensor.lag, sensor.noise()
     print(f"lag: {1000 * lag:.2f} ms, or {lag / dt:.2f} samples")
-    print("bias:", *(f"{value:.4f}" for value in BIAS * sensor.bias), "rad/s")
     print("gain:", *(f"{value:.4f}" for value in (torch.eye(3) + GAIN * sensor.gain_error).ravel()))
-    print(f"noise: hypot({floor:.5f}, {growth:.5f} |gyr|) rad/sqrt(s)")
+    print(f"noise: hypot({floor:.5f}, {growth:.5f} |gyr|, {jolt:.5f} |its change|) rad/sqrt(s)")
     print(f"jitter of the reference: {jitter.rad2deg():.3f} deg an axis")
 
 
@@ -144,41 +162,37 @@ def draw(title: str, ts: Tensor, raw: Tensor, errors: Tensor, radii: Tensor, pat
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("trial", nargs="?", default="09", help="number or file to test on (09)")
-    parser.add_argument("--fit", nargs="+", default=["02", "07"], help="trials to fit on (02 07)")
-    parser.add_argument("--data", type=Path, default=broad.FOLDER, help="folder of BROAD trials")
-    parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the picture")
-    parser.add_argument("--quick", action="store_true", help="a rough fit, in seconds")
+    parser = broad.command_line(__doc__)
     args = parser.parse_args()
-    steps, batch, paths = (60, 12, 49) if args.quick else (500, 48, 499)
+    steps, batch, paths = (60, 12, 49) if args.quick else (300, 32, 199)
     torch.set_default_dtype(torch.float64)
-    torch.manual_seed(0)
+    training, rows, shares = functools.partial(fit, steps=steps, batch=batch), [], []
     try:
-        tested = broad.locate(args.trial, args.data)
-        fitted = [broad.locate(name, args.data) for name in args.fit]
-        trials = {path.resolve(): broad.read_windows([path]) for path in (*fitted, tested)}
-        # The task has only some twenty windows a trial. Overlapping them gives many more.
-        training = broad.read_windows(fitted, stride=2 * broad.EVERY)
+        for sensor, path, role in broad.models(args, "gyroscope_model", Sensor, training):
+            windows = broad.read_windows([path])
+            raw, euler = map(
+                windows.errors, (gyroscope_raw.integrate(windows), by_euler(sensor, windows))
+            )
+            errors, radii = evaluate(sensor, windows, paths)
+            shares.append((errors[-1] <= radii[-1]).double().mean())
+            rows.append(
+                f"{role:<10}{''.join(f'{broad.rms(x[-1]):8.2f}' for x in (raw, errors, euler))}"
+                f"{share(errors[-1], radii[-1]):>18}{share(errors[1:], radii[1:]):>22}  {path.stem}"
+            )
     except broad.TrialError as error:
         parser.error(str(error))
 
-    sensor = fit(training, steps, batch)
-    describe(sensor, training.dt)
-
-    print(f"\n{'':<10}{'RMS error (deg)':>16}{'references inside the 90 % region':>40}")
-    print(f"{'':<10}{'raw':>8}{'model':>8}{'at the end':>18}{'all along':>22}  trial")
-    for path, windows in trials.items():
-        raw = windows.errors(gyroscope_raw.integrate(windows))
-        errors, radii = evaluate(sensor, windows, paths)
-        role = "fit" if any(map(path.samefile, fitted)) else "held out"
-        print(
-            f"{role:<10}{broad.rms(raw[-1]):8.2f}{broad.rms(errors[-1]):8.2f}"
-            f"{share(errors[-1], radii[-1]):>18}{share(errors[1:], radii[1:]):>22}  {path.stem}"
-        )
-        if path.samefile(tested):
-            picture = (f"{path.stem} ({role})", windows.ts, raw, errors, radii)
-    draw(*picture, args.out / "gyroscope_model.png")
+    describe(sensor, windows.dt)
+    print(
+        "bias:",
+        *(f"{x:.4f}" for x in sensor.infer_bias(windows.rest)[0][0]),
+        "rad/s in the last trial",
+    )
+    print(f"\n{'':<10}{'RMS error (deg)':>24}{'references inside the 90 % region':>40}")
+    print(f"{'':<10}{'raw':>8}{'model':>8}{'Euler':>8}{'at the end':>18}{'all along':>22}  trial")
+    print("\n".join(rows))
+    print(f"Mean share inside at the end: {100 * sum(shares) / len(shares):.0f} %")
+    draw(f"{path.stem} ({role})", windows.ts, raw, errors, radii, args.out / "gyroscope_model.png")
 
 
 if __name__ == "__main__":

@@ -22,11 +22,10 @@ EXPECTED = {broad.TRIALS["02"]: 1.60, broad.TRIALS["07"]: 4.52, broad.TRIALS["09
 class RawGyroscope(son.SOnSDE):
     def __init__(self, windows: broad.Windows) -> None:
         super().__init__(n=3, state_dependent=False)
-        self.windows = windows
+        self.rates = windows.signal("hold")
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
-        # Steps start on samples, where `floor` could land one short by rounding.
-        return self.windows.sample((t / self.windows.dt).round().long())
+        return self.rates(t)
 
 
 def integrate(windows: broad.Windows) -> Tensor:
