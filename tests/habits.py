@@ -239,3 +239,9 @@ def on_the_sphere(s, t, X):
 @habit()
 def with_roma(s, t, R):
     return (roma.rotvec_to_rotmat(R[:, 0] * s.w) @ R)[:, 1]
+
+
+@habit()
+def similarities(s, t, R):
+    nearest = R.masked_fill(R < 0.3, math.inf).amin(-1)
+    return F.cosine_similarity(R, s.w.expand_as(R), dim=-1) + torch.exp(-nearest)

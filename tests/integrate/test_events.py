@@ -94,3 +94,13 @@ def test_a_vector_batch_axes_and_times_for_each_sample():
 def test_bad_events(ts, event, message):
     with pytest.raises((TypeError, ValueError), match=message):
         son.sdeint_event(son.BrownianMotion(3), identities(2), ts, event)
+
+
+@pytest.mark.parametrize("batch", [2, 3])
+def test_an_event_that_needs_one_time_is_interpolated(batch):
+    rates = torch.arange(1.0, batch + 1)[:, None] * torch.tensor([0, 0, 1])
+    event = lambda t, R: (R[:, 1] * (torch.eye(3)[0] * (1 + t))).sum(-1) - 0.5  # noqa: E731
+    times, _ = son.sdeint_event(
+        equation(lambda t, R: rates), identities(batch), [0, 1], event, dt=0.01, method="slem"
+    )
+    close((rates[:, 2] * times).sin() * (1 + times), [0.5] * batch, 1e-4)

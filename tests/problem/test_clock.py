@@ -134,3 +134,45 @@ def test_derivatives_in_the_times(mode, route):
         torch.tensor([[-0.3, 0.8, 0], [-0.3, 0, 1.25]], dtype=F64)
         * torch.tensor(cosines, dtype=F64)[:, None],
     )
+
+
+def written(t):
+    w = t.repeat(3)
+    w[0] = 1.0
+    w[1:2].mul_(0)
+    return torch.relu_(w * torch.tensor([1, 1, 0]))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize(
+    "drift",
+    [
+        written,
+        lambda t: torch.tensor([1.0, 0, 0]) * ((t + 1) / t > 2),
+        lambda t: torch.eye(3)[0] + torch.zeros(3, 1) @ torch.as_tensor(t.numpy()).view(1),
+    ],
+)
+def test_t_behaves_as_any_tensor_does(drift, mode):
+    with mode():
+        R = son.sdeint(equation(lambda t, R: drift(t)), torch.eye(3), [0, 1], method="slem", dt=0.1)
+    close(R[-1, 2, 1], math.sin(1), 1e-6)
+
+
+def test_numpy_finds_the_sample_too():
+    stamps = STAMPS["short"]
+    close(
+        turned(
+            lambda t: np.searchsorted(stamps, t.numpy(), "right") - 1, stamps.tolist(), 0.007007, {}
+        ),
+        0.1,
+        1e-3,
+    )
+
+
+def test_mixed_times_and_the_gradient_of_a_repeat():
+    sde, R0 = equation(lambda t, R: torch.ones(1), n=2), torch.eye(2, dtype=F64).expand(2, 2, 2)
+    R = son.sdeint(sde, R0, [0.5, torch.tensor([1, 2])], method="slem", dt=1)[-1]
+    close(R[:, 1, 0], [math.sin(0.5), math.sin(1.5)])
+    ts = torch.tensor([0, 0.5, 0.5, 1], dtype=F64, requires_grad=True)
+    R = son.sdeint(sde, R0, ts, method="slem", dt=1)[1, 0]
+    close(torch.autograd.grad(R[1, 0].asin(), ts)[0], [-1, 1, 0, 0])

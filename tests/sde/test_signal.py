@@ -120,3 +120,15 @@ def test_a_learnt_signal_and_lag_are_fresh_in_each_solve(solve):
 def test_bad_signals(arguments, message):
     with pytest.raises(ValueError, match=message):
         son.Signal(*arguments)
+
+
+def test_an_axis_that_may_be_the_batch_is_refused():
+    def solve(values):
+        signal, ts = son.Signal([0], values), torch.tensor([[0.0] * 3, [0.1, 0.2, 0.3]])
+        sde = equation(lambda t, R: son.vee(R.mT @ signal(t)))
+        return son.sdeint(sde, identities(3), ts, method="slem", dt=1)[-1]
+
+    goal = son.exp(son.hat(torch.ones(1, 3, dtype=F64)))
+    with pytest.raises(ValueError, match="may or may not be the batch"):
+        solve(goal)
+    close(solve(goal[:, None])[0], son.exp(0.05 * (goal - goal.mT))[0], 1e-8)

@@ -145,6 +145,17 @@ def test_nothing_is_stale_in_a_later_solve():
             close(*both)
 
 
+def test_a_mask_may_select_more_rows_in_a_later_solve():
+    rows, R0 = torch.randn(6, 3), rotations(5)
+    sde = Equation(lambda s, t, R: (R[:, 0, None] * s.rows[s.visible]).mean(1), held={"rows": rows})
+    for count in 2, 4, 1:
+        sde.visible = torch.arange(6) < count
+        with torch.no_grad():
+            close(
+                *(son.sdeint(sde, R0, [0, 0.1], dt=0.01, seed=0, options=x) for x in ({}, COMPILE))
+            )
+
+
 class Reversed(torch.autograd.Function):
     forward = staticmethod(lambda ctx, x: x.clone())
     backward = staticmethod(lambda ctx, grad: -grad)
@@ -169,6 +180,8 @@ def hooked(s, t, R):
         (lambda s, t, R: torch.tensor([0, 1, t]), "`t` out of torch"),
         (lambda s, t, R: R[:, 0] if R[0, 0, 0] > -9 else R[:, 1], "the state out of torch"),
         (lambda s, t, R: torch.from_numpy(np.tanh(R.detach().numpy()[:, 0])), "NumPy"),
+        (lambda s, t, R: R[:, 0] * torch.eye(3)[[(t * 9).long()], :], "in a list"),
+        (lambda s, t, R: R[:, 0] * torch.Tensor([t > 0.2, 0, 1]), "`t` out of torch"),
         (counting, "attribute `calls`"),
         (lambda s, t, R: R[:, 0] + s.buffer.add_(0.1), "outlives the call"),
         (lambda s, t, R: R[:, 0] * next(s.floats), "different"),

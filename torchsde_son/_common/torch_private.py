@@ -175,7 +175,7 @@ def uncompiled_module(module: Any) -> Any:
 
 def submodules(module: torch.nn.Module) -> Any:
     """A module's children by name. It is empty before `Module.__init__` has run."""
-    return vars(module).get("_modules", {})
+    return getattr(module, "__dict__", {}).get("_modules", {})
 
 
 def attribute_tables(module: torch.nn.Module) -> Iterator[dict[str, Any]]:

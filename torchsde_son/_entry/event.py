@@ -35,7 +35,8 @@ def sdeint_event(
     Args:
         ts: The first and the last time, `(2,)` or `(2, *batch)`.
         event: `event(t, R)` or `event(t, R, x)` gives one number for each sample, and is written in
-            torch. In its last few calls, which locate the crossings, `t` is `(batch,)`.
+            torch. If it also takes a `t` of shape `(batch,)`, crossings are refined to where it is
+            zero. Otherwise they are interpolated within their steps.
 
     Returns:
         The times, in the batch's shape, and the states there, in the form of `y0`. Where nothing

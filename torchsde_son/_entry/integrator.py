@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.torch_private import version
+from .._common.torch_private import submodules, version
 from .._integrate.loop import Loop
 from .._integrate.solve import choose_stepper, warn_if_coarse
 from .._integrate.steppers.eager import Stepper
@@ -73,7 +73,7 @@ class Integrator:
         problem = Problem(self._scheme, self._sde, y, [self._t], **self._arguments)
         problem.times.direction, self._arguments["seed"] = direction, problem.seed
         self._problem, self._loop = problem, None
-        self._has_breaks = bool(len(problem.options.jump_ts) or signals_of(problem.sde))
+        self._breaks = -1, False
         self._hold(problem.y0)
 
     def _hold(self, state: State) -> None:
@@ -143,7 +143,7 @@ class Integrator:
         if (
             isinstance(t, float)
             and isinstance(t0, float)
-            and not self._has_breaks
+            and not self._has_breaks()
             and problem.bm is None
         ):
             gap, size = abs(t - t0), max(abs(t), abs(t0))
@@ -168,6 +168,13 @@ class Integrator:
             noise.check_span(times_.values.min(), times_.values.max(), times_.eps)
         grid = problem.grid(times_)
         return lambda length: grid.blocks(0, grid.steps, length), grid.steps, times_.direction
+
+    def _has_breaks(self) -> bool:
+        """Whether a step may have to be cut short. A signal that is added later is a submodule."""
+        problem = self._problem
+        if (count := len(submodules(problem.sde))) != self._breaks[0]:
+            self._breaks = count, bool(len(problem.options.jump_ts) or signals_of(problem.sde))
+        return self._breaks[1]
 
     def _loop_for(self, steps: int) -> Loop:
         """Anything that a faster stepper learns of the equation may be stale by the next call."""

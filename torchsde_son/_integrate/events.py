@@ -36,6 +36,7 @@ class _Crossings(NamedTuple):
     samples: Tensor
     t0: Tensor
     h: Tensor
+    g0: Tensor  # the event at the step's start
     fraction: Tensor  # of the step, at which it crossed
     chord: Tensor  # the coordinates of the whole step
     push: Tensor  # those by which noise moves the event one standard deviation, if that counts
@@ -183,7 +184,9 @@ class Passage:
             end,
             g1,
             crossed,
-            _Crossings(rows[at], begin.expand(len(g0))[at], h[at], fraction, chord, push, start),
+            _Crossings(
+                rows[at], begin.expand(len(g0))[at], h[at], g0[at], fraction, chord, push, start
+            ),
         )
 
     def _locate(self, found: list[_Crossings], last: State) -> tuple[Tensor, State]:
@@ -199,13 +202,12 @@ class Passage:
         )
         if not found:
             return never, last
-        samples, t0, h, fraction, chord, push = (
+        samples, t0, h, g0, fraction, chord, push = (
             torch.cat(parts) for parts in zip(*(x[:-1] for x in found), strict=True)
         )
         start = join([x.y for x in found], torch.cat)
         smooth = ~push.any(-1)
         direction = torch.where(smooth[:, None], chord, push)
-        fraction = torch.where(smooth, fraction.detach(), fraction)
         resting = (
             self._problem.clock.tensor(self._problem.times.values[-1]).detach().expand(len(never))
         )
@@ -216,20 +218,25 @@ class Passage:
                 start, Increment(None, 1.0, None, z)
             )
 
-        def residual(s: Tensor) -> Tensor:
-            t, y = point(s)
-            return self._value(
-                plain(resting).index_copy(0, samples, t.to(resting.dtype)),
-                _placed(last, samples, y),
-            )[samples]
+        def event(t: Tensor, y: State) -> Tensor:
+            times = plain(resting).index_copy(0, samples, t.to(resting.dtype))
+            return self._value(times, _placed(last, samples, y))[samples]
 
+        try:
+            with torch.no_grad():
+                rounding = torch.finfo(g0.dtype).eps ** 0.5
+                refine = torch.allclose(event(t0, start), g0, rounding, rounding)
+        except _MISFITS:
+            refine = False  # it cannot take a time for each sample, so interpolation must do
+        if refine:
+            fraction = torch.where(smooth, fraction.detach(), fraction)
         s, low, high = (
             torch.zeros_like(fraction),
             torch.where(smooth, -fraction.detach(), -6),
             torch.where(smooth, 1 - fraction.detach(), 6),
         )
-        for done in range(1, _NEWTON_STEPS + 1):
-            g, product = pullback(residual, s, [])
+        for done in range(1, refine * _NEWTON_STEPS + 1):
+            g, product = pullback(lambda s: event(*point(s)), s, [])
             try:
                 with torch.no_grad():
                     slope = product(torch.ones_like(g))

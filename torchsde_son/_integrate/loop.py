@@ -43,6 +43,10 @@ class Loop:
     def running(self) -> Iterator[None]:
         """The context in which steps are taken."""
         equation = self.stepper.equation
+        equation.stage.is_coarse, equation.stage.lengths = (
+            self.stepper.problem.clock.is_coarse,
+            equation.space.shape,
+        )
         with full_precision(equation.device), entered(equation.stage):
             yield
 

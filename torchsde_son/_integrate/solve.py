@@ -13,6 +13,7 @@ from torch import Tensor
 from .._common.modes import largest, transformed
 from .._jit import gate
 from .._noise.sources import noise_of
+from .._problem.grid import first_copies
 from .._problem.problem import Problem
 from .._sde.coordinate import CoordinateEquation
 from .._sde.space import State, join
@@ -48,7 +49,7 @@ def _with_repeats(ys: State, ts: np.ndarray) -> State:
     if len(ys.R) < len(ts):  # the samples share their times, and each was solved for once
         rows = np.minimum(is_new.any(1).cumsum() - 1, len(ys.R) - 1)[:, None]
     else:
-        rows = np.maximum.accumulate(is_new * np.arange(len(ts))[:, None])
+        rows = first_copies(ts.reshape(len(ts), -1))
     index = torch.tensor(rows, device=ys.R.device), torch.arange(ys.R.shape[1], device=ys.R.device)
     ys = ys.map(lambda part: part[index])
     return ys if ys.kl is None else ys._replace(kl=ys.kl * ys.kl.new_tensor(is_new))

@@ -78,6 +78,12 @@ def step_counts(gaps: Any, magnitudes: Any, eps: float, dt: float, dt_eps: float
         return np.maximum(gaps > 0, np.ceil((gaps - np.minimum(slack, dt / 2)) / dt))
 
 
+def first_copies(ts: np.ndarray) -> np.ndarray:
+    """For each time, the index at which it first appears."""
+    is_new = np.concatenate([np.ones_like(ts[:1], bool), ts[1:] != ts[:-1]])
+    return np.maximum.accumulate((is_new.T * np.arange(len(ts))).T)
+
+
 def _lifted(times: np.ndarray, knots: np.ndarray, h: np.ndarray, within: np.ndarray) -> np.ndarray:
     """A time between knots that fell a rounding short of a stamp would read the sample before.
 
@@ -104,10 +110,11 @@ class Knots(NamedTuple):
         `eps` is that of the equation's `t`.
         """
         ts, sign = times.values, times.direction
+        jump_eps, jumps = float(np.finfo(jumps.dtype).eps), jumps.astype(np.float64)
         outputs = np.arange(len(ts))
         breaks = [
             (x, e)
-            for x, e in (*stamps, (jumps, 2.0**-52))
+            for x, e in (*stamps, (jumps, jump_eps))
             if x.size and not (x.shape == ts.shape and np.array_equal(x, ts))
         ]
         if not breaks and not jumps.size:
@@ -129,9 +136,12 @@ class Knots(NamedTuple):
         )
         places, margins = np.stack([where for _, where in each], 1), None
         if jumps.size:
-            gaps = np.abs(values[..., None] - jumps).min(-1)
-            scale = np.maximum(np.abs(values), 1e-30)
-            margins = (gaps <= 8 * times.eps * scale) * 16 * max(eps, times.eps) * scale
+            jumps = np.sort(jumps)
+            after = jumps.searchsorted(values).clip(max=len(jumps) - 1)
+            gaps = np.minimum(np.abs(values - jumps[after]), np.abs(values - jumps[after - 1]))
+            # The equation may add to `t` before it compares, and so round more than `t` does.
+            rounding = 16 * max(eps, times.eps, jump_eps) * np.abs(values) + 1e-11 * np.ptp(ts)
+            margins = np.where(gaps <= 8 * max(times.eps, jump_eps) * times.magnitude, rounding, 0)
         if ts.ndim == 1:
             return Knots(values[:, 0], places[:, 0], None if margins is None else margins[:, 0])
         return Knots(values, places, margins)
@@ -170,7 +180,9 @@ class Grid:
         if followed is not None:
             places = torch.tensor(knots.outputs, device=followed.device)
             zeros = followed.new_zeros(knots.values.shape)
-            self._shifts = zeros.scatter(0, places, followed - followed.detach())
+            shifts = zeros.scatter(0, places, followed - followed.detach())
+            firsts = torch.tensor(first_copies(knots.values), device=followed.device)
+            self._shifts = shifts.gather(0, firsts)
 
     def _lay_out(self) -> None:
         ends = self._starts[self._knots.outputs]

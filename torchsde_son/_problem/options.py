@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._common.arrays import as_array
 from .._common.messages import check_choice
-from .times import on_host, positive
+from .times import float_dtype, on_host, positive
 
 
 class Options(NamedTuple):
@@ -68,7 +69,8 @@ class Options(NamedTuple):
             if options.dt_max == math.inf
             else positive("dt_max", options.dt_max)
         )
-        return options._replace(jump_ts=jumps, dt_max=dt_max)
+        rough = float_dtype(options.jump_ts) == torch.float32
+        return options._replace(jump_ts=jumps.astype(np.float32) if rough else jumps, dt_max=dt_max)
 
     def redraws(self) -> bool:
         return self.retraction == "tasp" and self.large_step == "resample"

@@ -49,10 +49,13 @@ class Times:
         if isinstance(ts, list | tuple) and any(
             isinstance(t, Tensor) and (t.ndim or is_followed(t)) for t in ts
         ):
-            like = next(t for t in ts if isinstance(t, Tensor))
+            dtypes = [t.dtype for t in ts if isinstance(t, Tensor)]
+            dtype = functools.reduce(torch.promote_types, dtypes)
+            dtype = dtype if all(x.is_floating_point for x in dtypes) else torch.float64
+            device = next(t.device for t in ts if isinstance(t, Tensor))
             ts = torch.stack(
                 torch.broadcast_tensors(
-                    *(t if isinstance(t, Tensor) else like.new_tensor(t) for t in ts)
+                    *(torch.as_tensor(t, dtype=dtype, device=device) for t in ts)
                 )
             )
         array = self.check_shape(ts)
@@ -162,6 +165,7 @@ class ClockFormat:
     dtype: torch.dtype
     device: torch.device
     backed: bool  # whether they are `Clock`s
+    is_coarse: bool  # whether their rounding is a good part of a step
     asked: bool = False  # whether the equation has needed an exact time
 
     @staticmethod
@@ -173,8 +177,9 @@ class ClockFormat:
         dtype = given or (state.dtype if rounding < step else torch.float64)
         # Times in float32 are what the user's own stamps are, unless steps fall between them.
         listed = given is None and state.device.type != "mps"
+        is_coarse = rounding > step / 16
         return ClockFormat(
-            dtype, state.device, dtype == torch.float32 and (listed or rounding > step / 16)
+            dtype, state.device, dtype == torch.float32 and (listed or is_coarse), is_coarse
         )
 
     def tensor(self, values: np.ndarray, shift: Tensor | None = None) -> Tensor:

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.torch_private import without_subclasses
+from .._common.torch_private import version, without_subclasses
+from . import stage
 
 _ULPS = 8 * torch.finfo(torch.float64).eps  # times this close are the same time
 
@@ -18,6 +20,7 @@ _SMOOTH = {
     *("reshape", "view", "unsqueeze", "squeeze", "expand", "repeat", "flatten", "detach", "cpu"),
     *("contiguous", "atleast_1d"),
 }
+_VIEWS = {"getitem", "reshape", "view", "unsqueeze", "squeeze", "expand", "flatten", "detach"}
 _ROUNDING = {"floor", "ceil", "trunc", "frac", "long", "int", "to", "type"}
 _QUOTIENTS = {"floordiv", "floor_divide", "mod", "remainder", "fmod"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
@@ -34,26 +37,45 @@ class Clock(Tensor):
     """
 
     exact: Callable[[], Tensor]
+    written: list[
+        int | None
+    ]  # its count of changes in place when it was made, shared with its views
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         with without_subclasses():
-            if name.endswith("_") and not name.endswith("__") and type(args[0]) is Clock:
+            for x in (*args, *kwargs.values()):
+                _demote_if_written(x)
+            writes = (
+                name == "__setitem__"
+                or kwargs.get("inplace")
+                or (name.endswith("_") and not name.endswith("__"))
+            )
+            if writes and type(args[0]) is Clock:
                 return _in_place(func, name, args, kwargs)
             result, name = func(*args, **kwargs), name.strip("_")
+            if (
+                name in ("numpy", "array")
+                and type(args[0]) is Clock
+                and not stage.current().is_coarse
+            ):
+                # Networks need the dtype, and searches need it not to fall short of its stamp.
+                above = np.nextafter(result, np.inf, dtype=result.dtype)
+                return np.where(result < args[0].exact().detach().numpy(), above, result)
             if name not in _KNOWN or result is args[0] or result is NotImplemented:
                 return result
             given = [x for x in (*args, *kwargs.values()) if isinstance(x, Tensor)]
             others = [x.dtype for x in given if type(x) is not Clock]
-            if torch.float32 in others:
+            if torch.float32 in others or len(others) == len(given):
                 return result
+            shared = args[0].written if name in _VIEWS and type(args[0]) is Clock else None
             args = [x.exact if type(x) is Clock else x for x in args]
             kwargs = {key: x.exact if type(x) is Clock else x for key, x in kwargs.items()}
             exact = functools.partial(_exactly, func, name, args, kwargs)
             cancels = name == "sub" and len(given) == 2
             if name in _SMOOTH and not (others or cancels or kwargs.get("rounding_mode")):
-                return backed(result, exact)
+                return backed(result, exact, shared)
             value = exact()
             if isinstance(result, Tensor) and result.dtype == torch.float32:
                 return backed(value.to(torch.float32, copy=True), lambda: value)
@@ -66,10 +88,16 @@ class Clock(Tensor):
         return plain(self).detach().clone()
 
 
-def backed(t: Tensor, exact: Callable[[], Tensor]) -> Tensor:
+def backed(t: Any, exact: Callable[[], Tensor], written: Any = None) -> Tensor:
     """Make a clock of `t` itself, which nothing else may hold yet."""
-    t.__class__, t.exact = Clock, exact  # type: ignore[attr-defined]
+    t.exact, t.written = exact, written or [version(t)]
+    t.__class__ = Clock
     return t
+
+
+def _demote_if_written(x: Any) -> None:
+    if type(x) is Clock and x.written[0] != version(x):
+        x.__class__ = Tensor  # type: ignore[assignment]
 
 
 def plain(t: Tensor) -> Tensor:
@@ -81,18 +109,22 @@ def plain(t: Tensor) -> Tensor:
 
 def exact(t: Any) -> Any:
     """The float64 value of a clock. Anything else is returned as it is."""
+    with without_subclasses():
+        _demote_if_written(t)
     return t.exact() if type(t) is Clock else t
 
 
-def _in_place(func: Any, name: str, args: Any, kwargs: Any) -> Tensor:
-    t = args[0]
-    if name[:-1] not in _KNOWN:
-        t.__class__ = Tensor
+def _in_place(func: Any, name: str, args: Any, kwargs: Any) -> Any:
+    """Its views become ordinary tensors, and so does the clock unless the result is one."""
+    t, known = args[0], name.endswith("_") and name[:-1] in _KNOWN
+    result = (
+        Clock.__torch_function__(getattr(Tensor, name[:-1]), (), args, kwargs) if known else None
+    )
+    t.__class__, t.written[0] = Tensor, None
+    if result is None:
         return func(*args, **kwargs)
-    result = Clock.__torch_function__(getattr(Tensor, name[:-1]), (), args, kwargs)
     t.copy_(result)
-    t.__class__, t.exact = type(result), getattr(result, "exact", None)
-    return t
+    return backed(t, result.exact) if type(result) is Clock else t
 
 
 def _exactly(func: Any, name: str, args: Any, kwargs: Any) -> Any:
@@ -108,8 +140,8 @@ def _exactly(func: Any, name: str, args: Any, kwargs: Any) -> Any:
         whole = quotient.trunc() if truncates else quotient.floor()
         return (quotient - whole) * args[1] if name.endswith(("mod", "remainder")) else whole
     elif name in _COMPARISONS and len(args) == 2:
-        gap = args[0] - args[1]
-        return func(gap * (gap.abs() > _ULPS * args[places[0]].abs()), 0)
+        own, other = args[places[0]], args[1 - places[0]]
+        args[places[0]] = torch.where((own - other).abs() < _ULPS * own.abs(), other, own)
     elif name in _SEARCHES and (i := int(name == "searchsorted")) in places:
         right = kwargs.get("right") or kwargs.get("side") == "right"
         args[i] = args[i].add(args[i].abs(), alpha=_ULPS if right else -_ULPS)

@@ -31,6 +31,7 @@ class Signal(torch.nn.Module):
         stamps: Times that never decrease, `(T,)`, or `(T, *batch)` for each sample's own.
         values: `(T, ...)`, or with own stamps `(T, *batch, ...)`. A NaN is a missing value, which
             is bridged for that entry alone. A `torch.nn.Parameter` is learnt with the equation.
+            While an `Integrator` runs, do not change it through `.data` or NumPy.
         interpolation: "hold" keeps a value from its stamp to the next. "linear" joins the values
             by lines, and "cubic" by a not-a-knot spline.
 
@@ -86,7 +87,8 @@ class Signal(torch.nn.Module):
         """The value at `t`: a number, or a time for each sample.
 
         With shared stamps and a time for each sample, values of shape `(T, batch, width, ...)` give
-        each sample its own row.
+        each sample its own row. To be plain about it, give the stamps a batch axis too, or give
+        shared values one of length 1.
         """
         here, t = stage.current(), exact(t)
         stamps, inner, table, reach = self._prepared(here)
@@ -136,13 +138,38 @@ class Signal(torch.nn.Module):
             (n for n in range(len(given), 0, -1) if given[:n] in (batch[-n:], (math.prod(batch),))),
             0,
         )
+        if shape and given[:1] == (1,):
+            return table[k, 0]
         if shape and axes:
+            if self not in here.checked and not torch.compiler.is_compiling():
+                self._refuse_if_ambiguous(here)
             rows = torch.arange(math.prod(given[:axes]), device=k.device)
             rows = here.for_each_sample(rows.view(given[:axes]), axes).flatten()
             if len(rows) == len(k):
                 return table.flatten(1, axes)[k, rows]
         terms = table[k]
         return here.for_each_sample(terms[0], axes)[None] if axes and not shape else terms
+
+    def _refuse_if_ambiguous(self, here: stage.Stage) -> None:
+        """The batch may be as long as the rotations are many, or as a matrix is wide."""
+        if self.values.ndim != 3 or not here.lengths:
+            return
+        with _unrecorded():
+            A = self.values[0].detach().nan_to_num()
+            ambiguous = here.lengths[:-2] == (len(A),)
+            if (
+                len(A) == A.shape[1] == here.lengths[-2]
+                and largest(A.abs())
+                and largest(A.diff(dim=0).abs())
+            ):
+                gaps = A - A.T, A + A.T, A @ A.T - torch.eye(len(A), device=A.device)
+                ambiguous |= min(largest(x.abs()) for x in gaps) < 1e-4 * largest(A.abs())
+        here.checked.add(self)
+        if ambiguous:
+            raise ValueError(
+                f"A `Signal` has values of shape {tuple(self.values.shape)}, whose second axis may or may "
+                "not be the batch. If it is, give the stamps that axis too. If not, pass `values[:, None]`."
+            )
 
     def _prepared(self, here: stage.Stage) -> tuple[Tensor, Tensor, Tensor, tuple[float, float]]:
         """The stamps with time last, those but the first, the coefficients, and two tolerances."""

@@ -16,6 +16,9 @@ class Stage:
         self.batch_shape, self.direction = batch_shape, direction  # no shape outside a solve
         self.side = direction  # of `t`, on which the step lies
         self.rows: Tensor | None = None  # the samples that are still running, if some have stopped
+        self.is_coarse = False  # whether a float32 `t` is too rough to tell the steps apart well
+        self.lengths: tuple[int, ...] = ()  # of the axes of one sample
+        self.checked: set[Any] = set()
         self.kept: dict[Any, Any] = {}  # for the length of the solve
 
     def for_each_sample(self, x: Tensor, axes: int) -> Tensor:

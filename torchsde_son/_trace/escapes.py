@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _EXITS = {"numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "__repr__", "__format__"}
-_FROM_LISTS = {"tensor", "as_tensor", "new_tensor", "asarray"}
-_WATCHED = _EXITS | _FROM_LISTS | {"__getitem__"}
+_NUMBERS = {"__float__", "__int__", "__index__", "__bool__", "__complex__", "item"}
+_FROM_LISTS = {"tensor", "as_tensor", "new_tensor", "asarray", "new"}
+_WATCHED = _EXITS | _FROM_LISTS | _NUMBERS | {"__getitem__", "__setitem__", "__set__"}
 
 
 class Escapes(TorchFunctionMode):
@@ -22,17 +23,25 @@ class Escapes(TorchFunctionMode):
             return func(*args, **kwargs) if kwargs else func(*args)
         if name in _EXITS:
             self._report(args[0], "NumPy" if name in ("numpy", "__array__") else f"`{name}`")
+        elif name in _NUMBERS:
+            self._report(args[0], "`if`, `float`, `item` or the like")
+        elif name == "__set__":
+            for x in args[:2] if isinstance(args[1], Tensor) else ():
+                self._report(x, "assigning to `data`")
         elif name in _FROM_LISTS:
             for arg in (*args, *(kwargs or {}).values()):
                 self._look_within(arg)
-        elif name == "__getitem__" and (result := _look_up(*args)) is not None:
-            return result
+        else:
+            for item in args[1] if type(args[1]) is tuple else args[1:2]:
+                self._look_within(item)
+            if name == "__getitem__" and (result := _look_up(*args)) is not None:
+                return result
         return func(*args, **kwargs or {})
 
     def _look_within(self, items: Any) -> None:
         for item in items if isinstance(items, list | tuple) else ():
             if isinstance(item, Tensor):
-                self._report(item, "putting it in a list for `torch.tensor`")
+                self._report(item, "putting it in a list")
             self._look_within(item)
 
 

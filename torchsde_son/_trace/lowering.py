@@ -45,7 +45,7 @@ class Lowering:
         self.numbers = self.graph.input(inner.numbers + 1, active=False, shared=True)
         for view, x in zip(inner.inputs, self.inputs, strict=True):
             self._memory.write(view, self.samples.of_input(x, view.shape))
-        line = None
+        line, self._clones = None, set[int]()
         try:
             for entry, line in zip(inner.entries, tape.lines, strict=True):  # noqa: B007
                 self._lower(entry)
@@ -84,8 +84,14 @@ class Lowering:
     def _lower(self, entry: Entry) -> None:
         name, self._entry, target = name_of(entry.function), entry, entry.results[0]
         unseen = target.storage in self._memory.storages and not entry.args[0].live
-        if unseen and self._is_active(self._memory.read(target).clamp(min=0)):
+        # Autograd does not see such a write, and passes gradients on to the old value.
+        old = self._memory.read(target).clone() if unseen else None
+        if old is not None and not self._is_active(old.clamp(min=0)):
+            old = None
+        if old is not None and target.storage not in self._clones:
             raise Refusal("it changes a tensor where autograd cannot see it. Make a new one.")
+        if name == "clone":
+            self._clones.add(target.storage)
         args, kwargs = entry.operands(self._resolve)
         if not hasattr(entry.function, "overloadpacket"):
             results = getattr(self, f"_our_{name.lstrip('_')}")(*args)
@@ -100,6 +106,8 @@ class Lowering:
         for view, codes in zip(
             entry.results, results if isinstance(results, list) else [results], strict=False
         ):
+            if old is not None:
+                codes = self._each(lambda new, old: new + (old - old("stop")), codes, old)
             same = codes.numel() == math.prod(view.shape)
             self._memory.write(
                 view, codes.reshape(view.shape) if same else codes.expand(view.shape)

@@ -34,6 +34,7 @@ class Outline(LightDispatchMode):
         super().__init__()
         self.events: list[Any] = []
         self.tensors: list[Tensor] = []  # held, so that each `id` stays its own
+        self._shapes: list[torch.Size] = []
         self.numbers: dict[int, int] = {}
         self.externals: dict[int, tuple[Tensor, int]] = {}  # with the event that first read each
 
@@ -51,6 +52,7 @@ class Outline(LightDispatchMode):
         with without_subclasses():
             odd = [x for x in self.tensors[len(args) :] if x.requires_grad and self.is_odd(x)]
             self.events.append((self._code(results), len(odd), torch.is_grad_enabled()))
+            self.events.append(tuple(self._shapes))  # which a mask may decide
         return results
 
     def is_odd(self, x: Tensor) -> bool:
@@ -132,6 +134,7 @@ class Outline(LightDispatchMode):
             if isinstance(x, Tensor) and id(x) not in self.numbers:
                 self.numbers[id(x)] = len(self.tensors)
                 self.tensors.append(x)
+                self._shapes.append(x.shape)
         return result
 
 

@@ -159,6 +159,8 @@ class Recorder(Outline):
 
     def _find(self, x: Tensor) -> _Seen:
         if seen := self._seen.get(id(x)):
+            if self._storages.get(storage_id(x)) is not seen.storage:
+                raise Refusal("it gives a tensor other memory. Make a new tensor instead.")
             return seen
         if not x.is_cpu or x.layout != torch.strided or x.is_quantized:
             raise Refusal("it reads a tensor that is sparse, quantised or on another device.")

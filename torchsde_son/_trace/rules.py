@@ -191,7 +191,7 @@ def _peak(x: Any, sign: int) -> Any:
     """Ties share the gradient."""
     peak = _best(x("stop"), sign)[0]
     ties = x.equals(peak[..., None])
-    return peak + ties.where(x - x("stop"), 0).sum() / ties.sum()
+    return peak + (ties * (x("abs") < math.inf)).where(x - x("stop"), 0).sum() / ties.sum()
 
 
 def _mean(x: Any) -> Any:

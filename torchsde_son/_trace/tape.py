@@ -198,7 +198,10 @@ class Tape:
             args, kwargs = entry.operands(resolve)
             if entry.results[0].storage in memory.storages:  # in place, where autograd may start
                 args[0] = memory.read(entry.results[0])
-            results = tensors_in(entry.function(*args, **kwargs))
+            given = (x for arg in entry.args for x in (arg if type(arg) is tuple else [arg]))
+            live = entry.kwargs or any(getattr(x, "live", False) for x in given)
+            with torch.set_grad_enabled(bool(live)):
+                results = tensors_in(entry.function(*args, **kwargs))
             for view, x in zip(entry.results, results, strict=False):
                 if view.storage not in memory.storages:
                     memory.write(view, x)

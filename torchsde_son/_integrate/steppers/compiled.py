@@ -86,7 +86,7 @@ class CompiledStepper(Stepper):
             )
         try:
             result = self._launch(self._compiled, block, noise, polished_unless_long(y, block))
-            reason = "some steps are beyond the kernel's range, or need a matrix of low rank."
+            reason = "some steps are beyond the kernel's range, or `logqp` meets noise of low rank."
         except (RuntimeError, IndexError) as error:
             result, reason = None, f"`torch.vmap` cannot map it over `t`: {error!s:.200}"
         if result is None:
