@@ -51,12 +51,14 @@ class Gyroscope(son.SOnSDE):
 
     def __init__(self, state_dependent: bool) -> None:
         super().__init__(3, state_dependent=state_dependent)
-        self.rates = torch.randn(10_000, 16, 3)
+        self.rates = son.Signal(
+            torch.arange(10_000, dtype=torch.float64) / 1000, torch.randn(10_000, 16, 3)
+        )
         self.bias = torch.nn.Parameter(torch.zeros(3))
         self.noise_scale = torch.nn.Parameter(torch.full((3,), 0.1))
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
-        return self.rates[(t * 1000).round().long()] - self.bias
+        return self.rates(t) - self.bias
 
     def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
         return self.noise_scale

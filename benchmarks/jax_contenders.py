@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 from jax import Array
+from jax.scipy.spatial.transform import Rotation
 from workloads import Contender, Workload, loss
 
 import torchsde_son as son
@@ -20,6 +21,15 @@ def product(A: Array, B: Array) -> Array:
     return sum(A[..., k, None] * B[..., None, k, :] for k in range(n)) if n <= 4 else A @ B
 
 
+@jax.custom_vjp
+def _inverse(A: Array) -> Array:
+    """Its derivative takes two products, where that of `solve` would take two more solves."""
+    return jnp.linalg.inv(A)
+
+
+_inverse.defvjp(lambda A: (X := _inverse(A), X), lambda X, G: (-X.mT @ G @ X.mT,))
+
+
 def turner(n: int) -> Callable[[Array, Array], Array]:
     """The Cayley step, in closed form for n <= 3, where it is cheaper than Rodrigues' formula."""
     signed = son.hat(torch.arange(1, n * (n - 1) // 2 + 1)).numpy()
@@ -29,7 +39,7 @@ def turner(n: int) -> Callable[[Array, Array], Array]:
     def turn(R: Array, z: Array) -> Array:
         Z = z[:, index] * sign
         if n > 3:
-            return product(R, jnp.linalg.solve(eye - Z / 2, eye + Z / 2))
+            return 2 * product(R, _inverse(eye - Z / 2)) - R
         x = (z * z).sum(-1)[:, None, None]
         S = -x * eye + (z[:, :, None] * z[:, None, :] if n == 3 else 0)
         return product(R, eye + (Z + S / 2) / (1 + x / 4))
@@ -84,6 +94,37 @@ def scan(work: Workload) -> Contender:
         return jax.lax.scan(step, R0, dWs)[0]
 
     return _contender(work, solve)
+
+
+def quaternion_scan(work: Workload) -> Contender:
+    """Brownian motion on SO(3) at its fastest in JAX: a quaternion, with noise drawn in the scan."""
+    R0, key = jnp.asarray(work.start().numpy()), jax.random.key(0)
+
+    @jax.jit
+    def solve(R0: Array, key: Array, dWs: Array | None) -> Array:
+        def step(q: Array, given: Array) -> tuple[Array, None]:
+            dW = (
+                given.T
+                if dWs is not None
+                else jax.random.normal(given, (3, work.batch)) * work.dt**0.5
+            )
+            (w, x, y, z), (a, b, c) = q, work.sigma / 2 * dW
+            moved = [
+                w - x * a - y * b - z * c,
+                x + w * a + y * c - z * b,
+                y + w * b + z * a - x * c,
+                z + w * c + x * b - y * a,
+            ]
+            return jnp.stack(moved) * jax.lax.rsqrt(1 + a * a + b * b + c * c), None
+
+        start = jnp.zeros((4, work.batch)).at[0].set(1)
+        q = jax.lax.scan(step, start, jax.random.split(key, work.steps) if dWs is None else dWs)[0]
+        return product(R0, Rotation.from_quat(jnp.roll(q.T, -1, 1)).as_matrix())
+
+    return lambda dW=None: (
+        jax.block_until_ready(solve(R0, key, dW if dW is None else dW.numpy())),
+        None,
+    )
 
 
 def lie_euler(work: Workload) -> Contender:

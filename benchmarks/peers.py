@@ -27,7 +27,7 @@ def contenders(work: Workload, everyone: bool) -> Makers:
     makers: Makers = {OURS: in_torch.ours}
     if everyone and work.n == 3:
         makers[f"{OURS}, built-in equation"] = in_torch.built_in
-    if everyone and work.train:
+    if everyone:
         makers[f"{OURS}, compile"] = functools.partial(in_torch.ours, options={"compile": True})
     if everyone:
         makers[f"{OURS}, flat torchsde SDE"] = functools.partial(in_torch.through_torchsde, "stasp")
@@ -37,6 +37,8 @@ def contenders(work: Workload, everyone: bool) -> Makers:
     if everyone and work.n == 3:
         makers["RoMa loop"] = in_torch.roma_loop
     makers["JAX scan"] = in_jax.scan
+    if everyone and not work.train:
+        makers["JAX scan of a quaternion"] = in_jax.quaternion_scan
     if everyone:
         makers["diffrax"] = in_jax.lie_euler
     return makers

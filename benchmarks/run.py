@@ -15,6 +15,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import accuracy
+import features
 import growth
 import own_equations
 import peers
@@ -28,6 +29,9 @@ def sections(out: Path) -> dict[str, Callable[[int], None]]:
         "own": own_equations.report,
         "overhead": own_equations.overhead,
         "log": own_equations.logarithm,
+        "steps": features.single_steps,
+        "times": features.own_times,
+        "spheres": features.spheres,
         "E": updates.single,
         "simulation-sizes": functools.partial(peers.sizes, False),
         "training-sizes": functools.partial(peers.sizes, True),

@@ -78,6 +78,9 @@ def cayley_loop(work: Workload) -> Contender:
 
     def cayley(z: Tensor) -> Tensor:
         half = hat(z / 2)
+        if work.n <= 3:  # the closed form
+            scale = 8 / (4 + z.square().sum(-1))[:, None, None]
+            return torch.addcmul(eye, torch.baddbmm(half, half, half), scale)
         return torch.linalg.solve(eye - half, eye + half)
 
     return _loop(work, cayley)

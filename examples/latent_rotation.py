@@ -219,7 +219,7 @@ def main() -> None:
     parser = broad.command_line(__doc__)
     args = parser.parse_args()
     figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-    training, rows = functools.partial(fit, steps=150 if args.quick else 3000), {}
+    training, rows = functools.partial(fit, steps=150 if args.quick else 1200), {}
     try:
         for model, path, role in broad.models(args, "latent_rotation", Bridge, training):
             rows[role, path.stem] = score(model, path, axes)

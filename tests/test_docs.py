@@ -3,7 +3,9 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 import torchsde_son as son
 
@@ -15,10 +17,19 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
+def write_recording(name):
+    """As the tutorial's: Unix times with uneven gaps and a repeat, and rounded quaternions."""
+    rng = np.random.default_rng(0)
+    seconds = np.cumsum(rng.choice([0, 0.009, 0.011], 3000, p=[0.01, 0.5, 0.49]))
+    quaternions = Rotation.from_rotvec(0.3 * np.sin(seconds[:, None] * [1, 2, 3])).as_quat()
+    np.savetxt(name, np.column_stack([1.3e9 + seconds, np.zeros((3000, 3)), quaternions]), "%.4f")
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    write_recording("groundtruth.txt")
     exec(compile(code_of(page), page.name, "exec"), {"__name__": "__main__"})
 
 
@@ -39,4 +50,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in son.__all__ if f"`{name}" not in text] == []
+    assert [name for name in son.__all__ if f"::: torchsde_son.{name}\n" not in text] == []
