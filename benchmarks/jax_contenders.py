@@ -97,7 +97,7 @@ def scan(work: Workload) -> Contender:
 
 
 def quaternion_scan(work: Workload) -> Contender:
-    """Brownian motion on SO(3) at its fastest in JAX: a quaternion, with noise drawn in the scan."""
+    """Brownian motion on SO(3) at its fastest in JAX: a quaternion, and noise from the scan."""
     R0, key = jnp.asarray(work.start().numpy()), jax.random.key(0)
 
     @jax.jit

@@ -93,7 +93,7 @@ class Attracted(son.SOnSDE):
 
 
 class Filter(son.SOnSDE):
-    """Mahony's filter: a gyroscope, corrected by two sensed directions, with a bias as its vector."""
+    """Mahony's filter: a gyroscope, corrected by two sensed directions. Its vector is a bias."""
 
     def __init__(self, steps: int, batch: int) -> None:
         super().__init__(3, "isotropic", vector_dim=3)

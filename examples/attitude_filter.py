@@ -74,8 +74,11 @@ def stack(recordings: list[Recording]) -> Recording:
 
 
 class Filter(son.SOnSDE):
-    """The vector: the bias (3), the mean horizontal force (2), the time at rest, the recent motion,
-    the heading's variance, the field's usual strength and dip, their weight, and the disturbance."""
+    """A complementary filter.
+
+    Its vector is the bias (3), the mean horizontal force (2), the time at rest, the recent motion,
+    the heading's variance, the field's usual strength and dip, their weight, and the disturbance.
+    """
 
     def __init__(self) -> None:
         super().__init__(n=3, vector_dim=12)
@@ -168,6 +171,19 @@ def errors(Rs: Tensor, reference: Tensor) -> Tensor:
     return torch.full(known.shape, math.nan).masked_scatter(known, angles)
 
 
+def wander(model: Filter, recording: Recording, every: int) -> Tensor:
+    """How far the calibrated field strays from a constant, in the cameras' frame.
+
+    The orientation alone pins the magnetometer down poorly, since the filter can also distrust it.
+    The logarithm keeps a passing magnet from counting for much.
+    """
+    rate, _, field = model.calibrate(recording.sensors[::every]).split(3, -1)
+    known = (R := recording.reference[::every])[..., :1, 0].isfinite()
+    field = (R.nan_to_num() @ (field - model.lag() * cross(rate, field))[..., None])[..., 0]
+    usual = field.detach().where(known, math.nan).nanmedian(0).values
+    return ((field - usual) / 2).square().sum(-1, keepdim=True).log1p()[known].mean()
+
+
 def fit(model: Filter, paths: list[Path], steps: int, every: int = 20) -> None:
     recording = stack([read(path) for path in paths])
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.8, 0.95))
@@ -177,7 +193,8 @@ def fit(model: Filter, paths: list[Path], steps: int, every: int = 20) -> None:
         loss = (angles.nan_to_num().square().sum(0) / angles.isfinite().sum(0)).sqrt().mean()
         optimizer.zero_grad()
         # A few trials cannot pin down every entry, so each is drawn towards its first guess.
-        (loss + 0.005 * sum(x.square().sum() for x in model.parameters())).backward()
+        prior = sum(x.square().sum() for x in model.parameters())
+        (loss + 10 * wander(model, recording, every) + 0.01 * prior).backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         schedule.step()

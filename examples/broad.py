@@ -4,9 +4,9 @@ The data are from D. Laidig, M. Caruso, A. Cereatti and T. Seel, "BROAD: A Bench
 Inertial Orientation Estimation", Data 6(7), 2021, under CC BY 4.0. Download the trials from the
 folder `data_hdf5` of https://github.com/dlaidig/broad.
 
-The gyroscope task: cut a trial into back-to-back windows of 1428 samples (5 s), and keep those in which the
-sensor moves throughout and which have an optical reference at both ends. Start each at its
-reference, integrate the gyroscope, and take the RMS angle to the reference at the end.
+The gyroscope task: cut a trial into back-to-back windows of 1428 samples (5 s), and keep those in
+which the sensor moves throughout and which have an optical reference at both ends. Start each at
+its reference, integrate the gyroscope, and take the RMS angle to the reference at the end.
 """
 
 import argparse
@@ -204,7 +204,8 @@ def models(
         groups = [everything[i :: args.folds] for i in range(args.folds)]
     else:
         raise TrialError(
-            f"--folds scores all {len(everything)} trials in {args.data}, and must be from 2 to that number. {DOWNLOAD}"
+            f"--folds scores all {len(everything)} trials in {args.data}, and must be from 2 to "
+            f"that number. {DOWNLOAD}"
         )
     for fold, tested in enumerate(groups):
         torch.manual_seed(0)

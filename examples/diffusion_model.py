@@ -1,4 +1,4 @@
-"""Train a score-based diffusion model on SO(3), and measure its likelihood on a published benchmark.
+"""Train a score-based diffusion model on SO(3), and score its likelihood on a published benchmark.
 
 De Bortoli et al., "Riemannian Score-Based Generative Modelling" (2022), fit even mixtures of 16, 32
 and 64 wrapped normals, with uniform means and precisions from Gamma(100, 1). Their figures fit a

@@ -1,8 +1,8 @@
 """Learn a gyroscope's drift and diffusion through the solver, and test them on another recording.
 
 The model is `dR = R hat(w(t)) dt + s(t) R hat(dW)`. The drift `w` corrects the measured rate for
-gain, bias and a lag behind the cameras. The noise `s` has a floor, and parts that grow with the rate
-and with its jolts. The optical reference has a jitter of its own, which is learned too.
+gain, bias and a lag behind the cameras. The noise `s` has a floor, and parts that grow with the
+rate and with its jolts. The optical reference has a jitter of its own, which is learned too.
 
 The bias differs between recordings. Each one's is inferred from the rest with which it opens, and
 every path draws its own from what is then still unknown.
@@ -43,7 +43,7 @@ class Sensor(nn.Module):
         self.log_bias_spread = nn.Parameter(torch.tensor([0.0, -2.0]))
 
     def noise(self) -> Tensor:
-        """The floor of `s`, its growth with the rate and with a jolt, and the reference's jitter."""
+        """The floor of `s`, its growth with the rate and a jolt, and the reference's jitter."""
         return NOISE * self.log_noise.exp()
 
     def infer_bias(self, rest: Tensor) -> tuple[Tensor, Tensor]:

@@ -26,16 +26,14 @@ SHOWN = 0.25  # the chance that a frame is shown
 NEAR = 3  # gaps that the encoder reads on either side
 
 
-def read_sequences(path: Path, stride: int) -> Tensor:
+def read_sequences(path: Path, stride: int, every: int = EVERY) -> Tensor:
     """Stretches of movement in which the cameras never lost the sensor, `(FRAMES, count, 3, 3)`."""
     R, movement = map(torch.from_numpy, broad.read_trial(path)[1:3])
-    index = (
-        torch.arange(0, max(len(R) - FRAMES * EVERY, 0), stride)
-        + EVERY * torch.arange(FRAMES)[:, None]
-    )
+    starts = torch.arange(0, max(len(R) - FRAMES * every, 0), stride)
+    index = starts + every * torch.arange(FRAMES)[:, None]
     index = index[:, ((movement == 1) & R[:, 0, 0].isfinite())[index].all(0)]
     if not index.numel():
-        raise broad.TrialError(f"{path} has no {FRAMES * EVERY} samples of tracked movement.")
+        raise broad.TrialError(f"{path} has no {FRAMES * every} samples of tracked movement.")
     return R.float()[index]
 
 
@@ -54,12 +52,14 @@ class Gaps(NamedTuple):
     rates: Tensor  # (gaps, 2 NEAR + 1, 3): their mean angular velocities
 
 
-def find_gaps(R: Tensor, shown: Tensor, most: int | None = None) -> Gaps:
+def find_gaps(R: Tensor, shown: Tensor, draw: int | None = None) -> Gaps:
+    """All the gaps, or so many at random. Those favour the long ones, where the errors are."""
     sequence, frame = shown.T.nonzero().T
     frames = R[frame, sequence]
     lengths = frame.diff().clamp(min=0).float()
     rates = broad.rotation_vector(frames[:-1], frames[1:]) / lengths.clamp(min=1)[:, None]
-    own = (lengths > 1).nonzero()[:most, 0]
+    own = (lengths > 1).nonzero()[:, 0]
+    own = own[torch.multinomial(lengths[own] ** 2, draw)] if draw else own
     near = own[:, None] + torch.arange(-NEAR, NEAR + 1)
     inside = near == (near := near.clamp(0, len(lengths) - 1))
     lengths = lengths[near] * (inside & (sequence[near] == sequence[own, None]))
@@ -69,22 +69,31 @@ def find_gaps(R: Tensor, shown: Tensor, most: int | None = None) -> Gaps:
     return Gaps(ts, sequence[own], frames[torch.stack([own, own + 1])], lengths, rates[near])
 
 
+def cubic_push(gaps: Gaps, changes: Tensor) -> Tensor:
+    """The push that bends a bridge into a natural cubic spline, which the network then corrects."""
+    stiffness = torch.where(gaps.lengths > 0, 1 / gaps.lengths, 1e-6)[..., None]
+    ends = torch.eye(2 * NEAR + 2)[:-1] + torch.eye(2 * NEAR + 2)[1:]  # the frames of each gap
+    system = ends.T @ (stiffness * ends) + ends.T @ stiffness * torch.eye(2 * NEAR + 2)
+    rates = torch.linalg.solve(system, 3 * ends.T @ (stiffness * changes))
+    left, length = (gaps.ts[-1] - gaps.ts)[..., None], gaps.lengths[:, NEAR, None]
+    share = 1 - left / length
+    bend = share * ((1 - share) * rates[:, NEAR] - share * rates[:, NEAR + 1])
+    return (left - 1) * bend.diff(dim=0, append=bend[-1:])
+
+
 class Bridge(son.SOnSDE):
     """`dR = R hat((log(R^T end) / time left + push) dt + noise dW)`. With no push it is SLERP."""
 
     def __init__(self, width: int = 128) -> None:
         super().__init__(n=3, noise="isotropic")
         count = 2 * NEAR + 1
-        layers = (
-            nn.Linear(count * (count + 2) + 2, width),
-            nn.SiLU(),
-            nn.Linear(width, width),
-            nn.SiLU(),
-        )
         self.encoder = nn.Sequential(
-            *layers, nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 3 * (2 * count + 1))
+            *(nn.Linear(count * (count + 2) + 2, width), nn.SiLU()),
+            *(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()),
+            nn.Linear(width, 3 * (2 * count + 1)),
         )
-        nn.init.zeros_(self.encoder[-1].weight)
+        for parameter in self.encoder[-1].parameters():
+            nn.init.zeros_(parameter)
         self.log_jitter = nn.Parameter(torch.tensor(-7.0))  # of the cameras
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
@@ -100,28 +109,19 @@ class Bridge(son.SOnSDE):
         changes = (gaps.rates - own) * present[..., None]
         # The network reads inner products and weighs vectors, so no axis is special to it.
         size = changes.square().sum((1, 2), keepdim=True).sqrt() + 1e-4
-        vectors = torch.cat(
-            [
-                changes[:, :NEAR] / size,
-                own / (own.norm(dim=2, keepdim=True) + size),
-                changes[:, NEAR + 1 :] / size,
-            ],
-            1,
-        )
+        vectors = changes / size
+        vectors[:, NEAR, None] = own / (own.norm(dim=2, keepdim=True) + size)
         speeds = torch.cat([size[:, 0], own.norm(dim=2) + 1e-4], 1).log() / 2 + 2
-        inputs = [
-            3 * (vectors @ vectors.mT).flatten(1),
-            gaps.lengths.log1p() - 1.5,
-            present,
-            speeds,
-        ]
+        products = 3 * (vectors @ vectors.mT).flatten(1)
+        inputs = [products, gaps.lengths.log1p() - 1.5, present, speeds]
         outputs = self.encoder(torch.cat(inputs, 1)).unflatten(1, (3, -1))
         length = gaps.lengths[:, NEAR]
         share = 2 * (gaps.ts - gaps.ts[0]) / length - 1
         each = (torch.stack([share**0, share, share**2], -1)[..., None] * outputs).sum(-2)
         turns = torch.cat([changes, torch.linalg.cross(changes, own) * length[:, None, None]], 1)
         push = (each[..., :-1, None] * turns).sum(-2) * ((1 - share) / 2)[..., None]
-        return torch.cat([push, each[..., -1:].exp() * (size[:, 0] + 1e-3) / 8], -1)
+        noise = each[..., -1:].exp() * (size[:, 0] + 1e-3) / 8
+        return torch.cat([cubic_push(gaps, changes) + push, noise], -1)
 
     def forward(self, gaps: Gaps, draws: int) -> tuple[Tensor, Tensor]:
         """The noise-free path, `(T, gaps, 3, 3)`, and each drawn path's turn away from it."""
@@ -130,7 +130,7 @@ class Bridge(son.SOnSDE):
         self.end, self.last = gaps.ends[1].repeat(draws + 1, 1, 1), ts[-1, 0].repeat(draws + 1)
         self.noisy = (torch.arange(draws + 1) > 0).repeat_interleave(len(gaps.sequence))
         R0 = gaps.ends[0].expand(draws + 1, -1, -1, -1)
-        Rs = son.sdeint(self, R0, ts, method="slem", dt=1, options={"compile": self.training})
+        Rs = son.sdeint(self, R0, ts, method="slem", dt=1, options={"compile": True})
         turns = broad.rotation_vector(Rs[:, :1], Rs[:, 1:])
         return Rs[:, 0], turns + self.log_jitter.exp() * torch.randn_like(turns)
 
@@ -140,13 +140,14 @@ def hidden(gaps: Gaps) -> Tensor:
 
 
 def fit(model: Bridge, paths: list[Path], steps: int, batch: int = 256) -> None:
-    sequences = torch.cat([read_sequences(path, 7) for path in paths], 1)
+    # Other frame rates stand in for slower and faster motions than these trials have.
+    sequences = torch.cat([read_sequences(p, 17, every) for p in paths for every in (4, 5, 7)], 1)
     optimizer = torch.optim.AdamW(model.parameters(), weight_decay=0.05)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, total_steps=steps)
     for _ in trange(steps, desc="fitting"):
-        R = sequences[:, torch.randint(sequences.shape[1], (batch // 4,))]
+        R = sequences[:, torch.randint(sequences.shape[1], (batch,))]
         R = R.flip(0) if torch.rand(()) < 0.5 else R  # a motion played backwards is one too
-        gaps = find_gaps(R, choose_shown(batch // 4), most=batch)  # one size, and so one kernel
+        gaps = find_gaps(R, choose_shown(batch), draw=batch)  # one size, and so one kernel
         (centre, turns), which = model(gaps, draws=7), hidden(gaps)
         scale = turns.square().mean((1, 3))[which].sqrt()
         law = son.WrappedNormal(centre[which], scale[:, None], validate_args=False)
@@ -182,13 +183,13 @@ def score(model: Bridge, path: Path, axes: list[plt.Axes]) -> Tensor:
     torch.manual_seed(1)
     R = read_sequences(path, FRAMES * EVERY)
     gaps = find_gaps(R, shown := choose_shown(R.shape[1]))
-    (centre, turns), which = model.eval()(gaps, draws=199), hidden(gaps)
+    (centre, turns), which = model(gaps, draws=99), hidden(gaps)
     truth, spline = (x[gaps.ts, gaps.sequence] for x in (R, by_spline(R, shown)))
     errors = [
         broad.rotation_vector(x, truth).norm(dim=-1)[which]
         for x in (centre, by_euler(model, gaps), spline)
     ]
-    inside = errors[0] <= turns.norm(dim=-1).kthvalue(180, dim=1).values[which]
+    inside = errors[0] <= turns.norm(dim=-1).kthvalue(90, dim=1).values[which]
 
     # Three sequences, chosen by how far they move and not by how well they are filled.
     order = broad.rotation_vector(R[:-1], R[1:]).norm(dim=-1).sum(0).argsort()
@@ -200,9 +201,8 @@ def score(model: Bridge, path: Path, axes: list[plt.Axes]) -> Tensor:
             gaps.ts[:, own],
             (angles(x)[..., axis].rad2deg() for x in (R[:, i], centre[:, own], spline[:, own])),
         )
-        cloud = angles(centre[:, None, own] @ son.exp(son.hat(turns[:, :, own])))[
-            ..., axis
-        ].rad2deg()
+        drawn = centre[:, None, own] @ son.exp(son.hat(turns[:, :, own]))
+        cloud = angles(drawn)[..., axis].rad2deg()
         band = cloud.quantile(torch.tensor([0.05, 0.95]), dim=1).where(which[:, own], ours)
         ax.clear()
         ax.fill_between(ts.T.flatten(), *band.mT.flatten(1), alpha=0.25, label="90 % of its paths")
@@ -219,7 +219,7 @@ def main() -> None:
     parser = broad.command_line(__doc__)
     args = parser.parse_args()
     figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-    training, rows = functools.partial(fit, steps=150 if args.quick else 1200), {}
+    training, rows = functools.partial(fit, steps=150 if args.quick else 1500), {}
     try:
         for model, path, role in broad.models(args, "latent_rotation", Bridge, training):
             rows[role, path.stem] = score(model, path, axes)

@@ -12,7 +12,7 @@ EYE = torch.eye(3, dtype=F64)
 
 
 def haar_quadrature(count=48):
-    """Rotations and their weights: Gauss-Legendre in the angle and the height, even in longitude."""
+    """Rotations and their weights: Gauss-Legendre in angle and height, and even in longitude."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     angle, z, longitude = np.meshgrid(
         (nodes + 1) * np.pi / 2, nodes, np.arange(count) * 2 * np.pi / count, indexing="ij"

@@ -15,7 +15,7 @@ def as_array(value: Any) -> np.ndarray:
     Masked and missing entries become NaN.
     """
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
     array = np.array(value, order="C")
     if array.dtype == object and hasattr(value, "to_numpy"):  # pandas' nullable dtypes
         array = value.astype("Float64").to_numpy(np.float64, na_value=np.nan)

@@ -17,8 +17,8 @@ active = _Active()
 def recorder() -> Any:
     """The recorder at work on this thread, if any.
 
-    A function that has a rule in `_trace/lowering.py` hands itself to `recorder().whole`, so that it
-    is recorded as one operation.
+    A function that has a rule in `_trace/lowering.py` hands itself to `recorder().whole`, so that
+    it is recorded as one operation.
     """
     return None if is_compiling() else active.recorder
 

@@ -65,8 +65,8 @@ def widen(x: Tensor) -> Tensor:
 def check_size(name: str, R: Tensor, n: int) -> None:
     if isinstance(R, Tensor) and R.shape[-2:] != (n, n):
         raise ValueError(
-            f"`{name}` must be rotation matrices of shape (..., {n}, {n}), but has {tuple(R.shape)}. "
-            "`exp(hat(v))` turns rotation vectors into matrices."
+            f"`{name}` must be rotation matrices of shape (..., {n}, {n}), but has "
+            f"{tuple(R.shape)}. `exp(hat(v))` turns rotation vectors into matrices."
         )
     check_matrices(name, R)
 

@@ -33,7 +33,8 @@ class IGSO3(OnRotations):
     Args:
         loc: Rotations, `(..., 3, 3)`. They set the dtype and the device.
         variance: A number, or a tensor that broadcasts with the batch axes of `loc`. Where it is
-            zero, as for a masked residue, a draw is `loc`, the score is zero and `log_prob` is infinite.
+            zero, as for a masked residue, a draw is `loc`, the score is zero and `log_prob` is
+            infinite.
         validate_args: Whether to check values, as in `torch.distributions`.
 
     Example:
@@ -135,7 +136,7 @@ class IGSO3(OnRotations):
             return orthogonalise(loc) @ exp(hat(vectors)), vectors
 
     def entropy(self) -> Tensor:
-        """Against normalised Haar measure, so it is below zero, and is minus the KL to `Haar(3)`."""
+        """Against normalised Haar measure, so it is negative: minus the KL to `Haar(3)`."""
         weights, log_density, _ = self._quadrature()
         # The plain form would lose a small result to rounding, near the uniform law.
         shift = torch.where(self._variance[..., None] > 1, (-log_density.clamp(min=-30)).expm1(), 0)
@@ -143,7 +144,7 @@ class IGSO3(OnRotations):
         return entropy.masked_fill(self._variance == 0, -math.inf)
 
     def expected_squared_score(self) -> Tensor:
-        """The mean of `|score|^2`, by which a diffusion model divides its loss. It nears `3 / variance`."""
+        """The mean of `|score|^2`, which scales a diffusion loss. It nears `3 / variance`."""
         weights, _, score = self._quadrature()
         mean = (weights * score.square().sum(0)).sum(-1).to(self.loc.dtype)
         return mean.masked_fill(self._variance == 0, math.inf)

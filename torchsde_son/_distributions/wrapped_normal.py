@@ -27,8 +27,8 @@ class WrappedNormal(OnRotations):
     Args:
         loc: Rotations, `(..., n, n)`. They set the dtype and the device.
         scale: The standard deviation of each coordinate of `v`: a number, or `(..., dim)`.
-        scale_tril: In place of `scale`, a lower triangular `L`, `(..., dim, dim)`, for the covariance
-            `L L^T`.
+        scale_tril: In place of `scale`, a lower triangular `L`, `(..., dim, dim)`, for the
+            covariance `L L^T`.
         validate_args: Whether to check values, as in `torch.distributions`.
     """
 
@@ -111,7 +111,7 @@ class WrappedNormal(OnRotations):
             return orthogonalise(self.loc) @ exp(hat(v))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """The log density at `(..., n, n)` rotations, as `(...)`, against normalised Haar measure."""
+        """The log density at `(..., n, n)` rotations, against normalised Haar measure."""
         self._check_value(value)
         n, factor = self.event_shape[0], widen(self._factor)
         widest = largest(torch.linalg.matrix_norm(factor.detach(), 2) if self._full else factor)
@@ -172,6 +172,6 @@ def _warn_if_wide(n: int, scale: float) -> None:
     limit = math.pi / (2 * math.sqrt(n) - 2.2 * n ** (-1 / 6) + 4)
     if scale > limit:
         warn(
-            f"On SO({n}), `WrappedNormal.log_prob` counts only turns of less than pi, and so is too "
-            f"low for a scale above {limit:.2g}. This one reaches {scale:.2g}."
+            f"On SO({n}), `WrappedNormal.log_prob` counts only turns of less than pi, and so is "
+            f"too low for a scale above {limit:.2g}. This one reaches {scale:.2g}."
         )

@@ -74,8 +74,9 @@ def _run(
         raise TypeError(f"`flow` needs an `SOnSDE`, not a {type(sde).__name__}.")
     if "diffusion" in written_methods(sde, {}) and "drift" not in names:
         raise ValueError(
-            f"{type(sde).__name__} has a diffusion, which its drift alone leaves out. Write the field "
-            "to follow, such as the probability flow, as a method, and pass names={'drift': its name}."
+            f"{type(sde).__name__} has a diffusion, which its drift alone leaves out. Write the "
+            "field to follow, such as the probability flow, as a method, and pass "
+            "names={'drift': its name}."
         )
     form, y, direction = problem.form, problem.y0, problem.times.direction
     problem.equation = equation = FlowEquation(

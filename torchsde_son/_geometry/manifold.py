@@ -45,7 +45,7 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
             return polish(self.expmap(x, u))
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
-        """`retr(x, u)`, and the tangent part of `v` carried there in parallel along the geodesic."""
+        """`retr(x, u)`, and the tangent part of `v` in parallel transport along the geodesic."""
         with full_precision(x.device):
             half = exp(skew(x.mT @ u) / 2)
             return polish(x @ half @ half), x @ half @ skew(x.mT @ v) @ half

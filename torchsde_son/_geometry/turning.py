@@ -89,8 +89,8 @@ def plain_turn(
     # On a CPU the kernel also beats the code that `torch.compile` generates.
     faster = torch.compiler.is_compiling() and R.is_cpu and not transformed()
     if faster or (traced() and (n > 3 or kind == "tasp" or R.shape[-1] < n)):
-        halved = kind == "split" and plain.surely_split(each)
-        return opaque.call(f"turn {kind} {world}", R, z), x, halved
+        split = kind == "split" and plain.surely_split(each)
+        return opaque.call(f"turn {kind} {world}", R, z), x, split
     turned, halved = plain.turn(R, each, kind, world)
     return turned, x, halved
 

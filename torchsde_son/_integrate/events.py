@@ -1,6 +1,7 @@
 """Steps until each sample's event function first changes sign."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -64,7 +65,7 @@ class Passage:
                 if self._may_narrow and not running.all():
                     self._narrow(rows := rows[running], running)
                     y, g, running = (
-                        y.map(lambda x, keep=running: x[keep]),
+                        y.map(operator.itemgetter(running)),
                         g[running],
                         running[running],
                     )
@@ -112,11 +113,13 @@ class Passage:
         if not isinstance(g, Tensor) or not g.is_floating_point():
             kind = g.dtype if isinstance(g, Tensor) else type(g).__name__
             raise TypeError(
-                f"`event` must return a real tensor that changes sign, such as `angle - 1`, not {kind}."
+                "`event` must return a real tensor that changes sign, such as `angle - 1`, not "
+                f"{kind}."
             )
         if g.shape not in ((), (batch,), (batch, 1)):
             raise ValueError(
-                f"`event` must return one number for each sample, ({batch},), but gave {tuple(g.shape)}."
+                f"`event` must return one number for each sample, ({batch},), but gave "
+                f"{tuple(g.shape)}."
             )
         return plain(g).to(y.R).reshape(-1).expand(batch)
 
@@ -165,7 +168,7 @@ class Passage:
             )
         variance = (push * (0 if gradient is None else gradient)).sum(-1) * h.detach().abs()
         normal, *others = self._chance.spare(block.first, 4).unbind(-1)
-        # Between two values of one sign, a Brownian bridge touches zero with chance exp(-2 g0 g1 / v).
+        # A Brownian bridge between values of one sign hits zero with chance exp(-2 g0 g1 / v).
         exponential = (others[0] ** 2 + others[1] ** 2) / 2
         same_sign = g0.sign() * g1.sign() > 0
         crossed = running & (h != 0) & (~same_sign | (2 * g0 * g1 < variance * exponential))

@@ -64,7 +64,7 @@ class Loop:
         return y, (join(outputs, torch.cat) if len(outputs) > 1 else next(iter(outputs), None))
 
     def run(self, block: Block, y: State) -> tuple[State, State | None]:
-        """Run a block, then make the checks that need the host. NaN persists, so the end shows it."""
+        """Run a block, then the checks that need the host. NaN persists, so the end shows it."""
         noise, versions = self.noise.draw(block), [*map(version, y.parts())]
         try:
             end, kept = self._in_a_hurry(block, noise, y) or self.stepper.run(block, noise, y)

@@ -121,8 +121,8 @@ def _warn_if_continued(problem: Problem) -> None:
             and problem.equation.is_noisy()
         ):
             problem.equation.warn_once(
-                f"This solve goes on from the last one with the same seed={seed}, so it repeats its "
-                "noise. Use an `Integrator`, or pass a `torch.Generator` as the seed."
+                f"This solve goes on from the last one with the same seed={seed}, so it repeats "
+                "its noise. Use an `Integrator`, or pass a `torch.Generator` as the seed."
             )
         _last_solve = weakref.ref(problem.sde), seed, direction, ts[-1].flat[0]
 

@@ -239,7 +239,7 @@ def _offsets(offsets: np.ndarray) -> Callable[..., Any]:
     lines = [
         np.moveaxis(offsets, i, 0).reshape(n, -1)[:, 0] - first for i, n in enumerate(offsets.shape)
     ]
-    if (sum(line[i] for line, i in zip(lines, grid, strict=True)) + first != offsets).any():
+    if np.any(sum(map(np.take, lines, list(grid))) + first != offsets):
         flat, whole = (
             _offsets(np.arange(offsets.size).reshape(offsets.shape)),
             _along(offsets.ravel()),

@@ -185,11 +185,11 @@ class Kernel:
             if type(x) in (Slots, bool, range)
         ]
         wanted = iter(given[count:])
-        for word, declared in enumerate(self._outputs, first + count):
-            shape = _shape(declared.axes, lengths)
+        for word, output in enumerate(self._outputs, first + count):
+            shape = _shape(output.axes, lengths)
             strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
             layout.outputs.append(
-                (word, None if declared.optional and not next(wanted) else shape, tuple(strides))
+                (word, None if output.optional and not next(wanted) else shape, tuple(strides))
             )
         return layout
 

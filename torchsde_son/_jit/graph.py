@@ -18,7 +18,12 @@ import numpy as np
 ZERO, ONE = 0, 1  # the ids of these constants
 _FEW, _SEVERAL = 12, 64  # sizes up to which any function is unrolled, and a cheap one of scalars
 _CHEAP = {"add", "sub", "mul", "neg", "stop", "where"}
-_FOLDED = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+}
 
 
 class Function(NamedTuple):
@@ -33,7 +38,7 @@ FUNCTIONS: dict[str, Function] = {}  # filled by `functions.py`, and by programs
 
 class Input(NamedTuple):
     first: int
-    count: int
+    count: int  # type: ignore[assignment]
     shared: bool  # by all samples
 
     def ids(self) -> np.ndarray:

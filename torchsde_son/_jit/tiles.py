@@ -115,7 +115,8 @@ class Tile:
 
     def read(self, array: Array, step: Operand, count: int) -> list[Value]:
         """`count` entries for each item, from `array[step]`."""
-        return self._values(array.at(step), *array.strides[1:], count)  # type: ignore[call-arg]
+        _, between_items, between_entries = array.strides
+        return self._values(array.at(step), between_items, between_entries, count)
 
     def load(self, pointer: Pointer, slot: Operand, count: int) -> list[Value]:
         """`[slot, items]` of a contiguous `(slots, items, count)` tensor."""

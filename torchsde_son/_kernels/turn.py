@@ -107,4 +107,4 @@ def _backward(
     if not found or found[-1] & UNFIT:
         return None
     # Autograd sums the gradients over the axes along which the coordinates were broadcast.
-    return (found[0], None if x is None else grads[1], *found[1:4])  # type: ignore[return-value]
+    return (found[0], None if x is None else grads[1], *found[1:4])

@@ -56,10 +56,9 @@ class NeuralSDE(SOnSDE):
         rate = 0.5 / math.sqrt(n - 1)
         self.drift_net = self._network(widths, torch.zeros(self.dim), rate)
         if noise == "general":
-            start = rate * torch.eye(self.dim, self.noise_dim).flatten()
-            self.diffusion_net = self._network(
-                widths, start, 0.2 * rate / math.sqrt(self.noise_dim)
-            )
+            motions = noise_dim or self.dim
+            start = rate * torch.eye(self.dim, motions).flatten()
+            self.diffusion_net = self._network(widths, start, 0.2 * rate / math.sqrt(motions))
         else:
             start = torch.full(
                 (self.dim if noise == "diagonal" else 1,), math.log(math.expm1(rate))

@@ -150,7 +150,7 @@ class Knots(NamedTuple):
 def _merged(
     ts: np.ndarray, breaks: Sequence[tuple[np.ndarray, float]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing `ts` with the breaks that are not within rounding of a knot, and where `ts` went."""
+    """Increasing `ts` with the breaks not within rounding of a knot, and where `ts` went."""
     knots, places = ts, np.arange(len(ts))
     for times, eps in breaks:
         new = np.unique(times[(times > ts[0]) & (times < ts[-1])])
@@ -225,11 +225,11 @@ class Grid:
         index, rest = (piece[0], piece[1:]) if isinstance(piece, tuple) else (piece, ())
         following = np.minimum(index + 1, len(self._counts))
         share = within / np.maximum(self._counts[(following - 1, *rest)], 1)
-        ends = (
+        before, after = (
             self._shifts[tuple(torch.tensor(i, device=self._shifts.device) for i in (at, *rest))]
             for at in (index, following)
         )
-        return torch.lerp(*ends, self._shifts.new_tensor(share))
+        return torch.lerp(before, after, self._shifts.new_tensor(share))
 
     def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
         for first in range(start, stop, length):
@@ -244,7 +244,7 @@ class SampleGrid(Grid):
 
     def _lay_out(self) -> None:
         own, outputs = self._starts, self._knots.outputs  # each sample's steps, if it never waited
-        self._samples = np.arange(own.shape[1])[None]
+        self._samples = np.arange(len(own[0]))[None]
         self._own_ends = own if len(own) == len(outputs) else np.take_along_axis(own, outputs, 0)
         longest = np.maximum(1, np.diff(self._own_ends, axis=0).max(1))
         self._ends = np.concatenate([[0], np.cumsum(longest)])

@@ -30,7 +30,7 @@ class Initial(NamedTuple):
         if (
             isinstance(y0, tuple | list)
             and len(y0) == 2
-            and _is_pair(*y0, native and sde.vector_dim > 0)
+            and _is_pair(y0[0], y0[1], native and sde.vector_dim > 0)
         ):
             return _pair(sde if native else None, _tensor("y0[0]", y0[0], sde, bm), y0[1])
         y = _tensor("y0", y0, sde, bm)
@@ -46,8 +46,8 @@ class Initial(NamedTuple):
             return Initial(space, space.unflatten(y), (len(y),), flat=True)
         if space.vector_dim:
             raise ValueError(
-                f"The equation has vector_dim={space.vector_width}, so `y0` must be a pair (R0, x0) "
-                f"or flat, (batch, {space.flat_size}), but it has shape {tuple(y.shape)}."
+                f"The equation has vector_dim={space.vector_width}, so `y0` must be a pair (R0, "
+                f"x0) or flat, (batch, {space.flat_size}), but it has shape {tuple(y.shape)}."
             )
         return Initial(space, State(y), _batch_shape(space, y), flat=False)
 
@@ -135,7 +135,8 @@ def _batch_shape(space: Space, R: Tensor) -> tuple[int, ...]:
     if R.shape[-len(space.shape) :] != space.shape:
         raise ValueError(
             f"`y0` has shape {tuple(R.shape)}, but an equation with n={space.n} takes (..., "
-            f"{', '.join(map(str, space.shape))}), or flat (batch, {space.flat_size}). {_advice(space, R)}"
+            f"{', '.join(map(str, space.shape))}), or flat (batch, {space.flat_size}). "
+            f"{_advice(space, R)}"
         )
     return tuple(map(int, R.shape[: -len(space.shape)]))
 
@@ -144,9 +145,15 @@ def _advice(space: Space, R: Tensor) -> str:
     n, last = space.n, tuple(R.shape[-2:])
     if last == space.shape[-2:]:
         count = R.shape[-3] if R.ndim > 2 else 1
-        return f"The equation has rotations={space.count}; for these, pass rotations={count} or -1, on an axis before the matrices."
+        return (
+            f"The equation has rotations={space.count}; for these, pass rotations={count} or -1, "
+            "on an axis before the matrices."
+        )
     if last in ((n + 1, n + 1), (n, n + 1)):
-        return f"Of poses, pass the rotations, `y0[..., :{n}, :{n}]`. Their translations can be the vector of `vector_dim={n}`."
+        return (
+            f"Of poses, pass the rotations, `y0[..., :{n}, :{n}]`. Their translations can be the "
+            f"vector of `vector_dim={n}`."
+        )
     if space.columns and last[-1:] == (n,) and last != (n, n):
         return "Give each unit vector an axis of columns: `y0[..., None]`."
     if len(last) == 2 and last[0] == n >= last[1]:
@@ -154,9 +161,15 @@ def _advice(space: Space, R: Tensor) -> str:
     if R.ndim > 2 and last[0] == last[1]:
         return f"For these matrices, give the equation n={last[0]}."
     if last[-1:] == (n,) and R.numel() and largest((R.detach().norm(dim=-1) - 1).abs()) < 1e-2:
-        return "These are unit vectors: for the sphere, give the equation `columns=1`, and pass `y0[..., None]`."
+        return (
+            "These are unit vectors: for the sphere, give the equation `columns=1`, and pass "
+            "`y0[..., None]`."
+        )
     flat = R.ndim == 2 and math.isqrt(R.shape[1]) ** 2 != R.shape[1] and space.single
-    return f"{f'{R.shape[1]} is not a square. ' if flat else ''}Turn quaternions and angles into matrices with RoMa or SciPy."
+    return (
+        f"{f'{R.shape[1]} is not a square. ' if flat else ''}Turn quaternions and angles into "
+        "matrices with RoMa or SciPy."
+    )
 
 
 def _pair(sde: Any, R: Tensor, x: Any) -> Initial:

@@ -81,7 +81,7 @@ class Problem:
     @functools.cached_property
     def seed(self) -> int:
         """Only a solve that needs one draws from torch's generator."""
-        seed = self.given_seed
+        seed: Any = self.given_seed
         if seed is None or isinstance(seed, torch.Generator):
             seed = torch.randint(2**62, (), generator=seed, device=seed.device if seed else "cpu")
         return int(seed) % 2**64
@@ -174,8 +174,8 @@ class Problem:
         if steps > min(self.options.max_steps, 2**62):
             raise ValueError(
                 f"`ts` and dt = {self.dt:g} ask for {steps:.3g} steps, past the limit of "
-                f"{self.options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or raise "
-                "the limit with options={'max_steps': ...}."
+                f"{self.options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or "
+                "raise the limit with options={'max_steps': ...}."
             )
 
     def _check_size(self) -> None:

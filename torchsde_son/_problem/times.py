@@ -114,9 +114,8 @@ class Times:
         self.magnitude = float(np.abs(ts).max(initial=0))
         if not self.magnitude < math.inf:
             raise ValueError(
-                "`ts` must be finite, but {} is {}. Pad a short recording by repeating its last time.".format(
-                    *first(~np.isfinite(ts))
-                )
+                "`ts` must be finite, but {} is {}. Pad a short recording by repeating its last "
+                "time.".format(*first(~np.isfinite(ts)))
             )
         gaps = ts[1:] - ts[:-1]
         self.direction, self.repeats = 1, False

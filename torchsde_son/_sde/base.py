@@ -94,8 +94,8 @@ class SOnSDE(torchsde.BaseSDE):
         self.columns = None if columns is None else check_count("columns", columns, 1)
         if self.columns and (self.columns > self.n or frame == "body"):
             raise ValueError(
-                f"`columns` is at most n = {n}, and they are moved from the left, in the world frame; "
-                f"but it is {columns}, with frame={frame!r}."
+                f"`columns` is at most n = {n}, and they are moved from the left, in the world "
+                f"frame; but it is {columns}, with frame={frame!r}."
             )
         self.vector_dim = check_count("vector_dim", vector_dim, 0)
         if noise == "general" and noise_dim is None:
@@ -104,8 +104,8 @@ class SOnSDE(torchsde.BaseSDE):
         self.noise_dim = size if noise_dim is None else check_count("noise_dim", noise_dim, 1)
         if noise != "general" and self.noise_dim != size:
             raise ValueError(
-                f"noise={noise!r} has {size or 'as many'} Brownian motions here, but `noise_dim` is "
-                f"{noise_dim}. Leave it out, or use noise='general'."
+                f"noise={noise!r} has {size or 'as many'} Brownian motions here, but `noise_dim` "
+                f"is {noise_dim}. Leave it out, or use noise='general'."
             )
         self._check_class_attributes()
 

@@ -27,7 +27,7 @@ def general(
 
 
 def reported(kl: Tensor, missed: Tensor) -> Tensor:
-    """`kl` itself. A kernel cannot warn, so it hands back the steps in which anything is `missed`."""
+    """`kl` itself. A kernel cannot warn, so it hands back the steps with anything `missed`."""
     return recording.whole(_reported, kl, missed) if (recording := recorder()) else kl
 
 

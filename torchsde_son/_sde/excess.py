@@ -43,7 +43,7 @@ class Excess:
         if drifts and (moving := [z for z in self.noted if z.a is not None]):
             a, h = moving[-1][:2]
             if steps:
-                turns = a * h  # type: ignore[operator]
+                turns: Tensor = a * h  # type: ignore[operator,assignment]
                 angles = _cubes(turns, *self._layout)
                 angles = angles.sum(0) if turns.ndim > 2 else angles * steps
             elif all(type(z.h) is float and z.h == h for z in moving):
@@ -78,7 +78,7 @@ class Excess:
             )
 
     def _fastest_share(self) -> float:
-        """Beyond n = 3 a drift may turn several planes. This is the fastest one's share of its norm."""
+        """The share of a drift's norm in its fastest plane. Beyond n = 3 it may turn several."""
         space, a = self._space, self._example.detach()
         if space.n <= 3 or a.shape[-1] != space.size:
             return 1.0

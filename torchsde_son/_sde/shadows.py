@@ -5,6 +5,7 @@ itself runs once, so an equation with a memory does not notice.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,7 +34,9 @@ class _Shadows(LightDispatchMode):
         ):
             with contextlib.suppress(RuntimeError, IndexError), without_subclasses():
                 for which in 0, 1:
-                    given = tree_map_only(Tensor, lambda x, i=which: shadow(x, i), (args, kwargs))
+                    given = tree_map_only(
+                        Tensor, functools.partial(shadow, which=which), (args, kwargs)
+                    )
                     shadows.append(_listed(func(*given[0], **given[1])))
         result = func(*args, **kwargs)
         for x, *own in zip(_listed(result), *shadows, strict=False):

@@ -51,7 +51,7 @@ class Signal(torch.nn.Module):
                 f"`stamps` and `values` must be tensors or arrays of numbers: {error}"
             ) from None
         self.interpolation = interpolation
-        # Not buffers: `float()` would round the stamps, and ranks would overwrite each other's data.
+        # Not buffers: `float()` would round the stamps, and ranks would overwrite each other.
         self.stamps = (stamps if stamps.is_floating_point() else stamps.double()).to(values.device)
         self.values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
         self._check()
@@ -60,15 +60,16 @@ class Signal(torch.nn.Module):
         stamps, values = self.stamps.detach(), self.values.detach()
         if not stamps.ndim or not stamps.numel() or values.shape[: stamps.ndim] != stamps.shape:
             raise ValueError(
-                f"`values` has shape {tuple(values.shape)}, which must begin with that of `stamps`, "
-                f"{tuple(stamps.shape)}: one or more times, then any batch axes."
+                f"`values` has shape {tuple(values.shape)}, which must begin with that of "
+                f"`stamps`, {tuple(stamps.shape)}: one or more times, then any batch axes."
             )
         if stamps.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"`stamps` is {stamps.dtype}, too coarse for a clock. Use float64.")
         gaps = stamps.diff(dim=0)
         if largest(~stamps.isfinite()) or largest(gaps < 0):
             raise ValueError(
-                "`stamps` must be finite and never decrease. Sort them, and pad a short recording by repeating its last stamp."
+                "`stamps` must be finite and never decrease. Sort them, and pad a short recording "
+                "by repeating its last stamp."
             )
         rounding = torch.finfo(stamps.dtype).eps * largest(stamps.abs())
         shortest = -largest(torch.where(gaps > 0, -gaps, -math.inf)) or math.inf
@@ -111,12 +112,12 @@ class Signal(torch.nn.Module):
             )
             if not stage.broadcasts(t.shape, shape):
                 raise ValueError(
-                    f"This signal has stamps for {tuple(shape)} samples, but `t` has shape {tuple(t.shape)}."
+                    f"This signal has stamps for {tuple(shape)} samples, but `t` has shape "
+                    f"{tuple(t.shape)}."
                 )
             near, t = (x.expand(shape).reshape(-1) for x in (near, t))
-            k = torch.searchsorted(
-                inner if here.rows is None else inner[rows], near[:, None].contiguous(), right=True
-            )[:, 0]
+            own = (inner if here.rows is None else inner[rows]).contiguous()
+            k = torch.searchsorted(own, near[:, None].contiguous(), right=True)[:, 0]
             terms, starts = table[k, rows], stamps[rows, k]
         else:
             shape, near, t = t.shape, near.reshape(-1), t.reshape(-1)
@@ -167,8 +168,9 @@ class Signal(torch.nn.Module):
         here.checked.add(self)
         if ambiguous:
             raise ValueError(
-                f"A `Signal` has values of shape {tuple(self.values.shape)}, whose second axis may or may "
-                "not be the batch. If it is, give the stamps that axis too. If not, pass `values[:, None]`."
+                f"A `Signal` has values of shape {tuple(self.values.shape)}, whose second axis may "
+                "or may not be the batch. If it is, give the stamps that axis too. If not, pass "
+                "`values[:, None]`."
             )
 
     def _prepared(self, here: stage.Stage) -> tuple[Tensor, Tensor, Tensor, tuple[float, float]]:
@@ -201,7 +203,8 @@ class Signal(torch.nn.Module):
             rows = torch.arange(stamps[0].numel(), device=stamps.device).view(stamps.shape[1:])
             if not (stage.broadcasts(rows.shape, batch) or rows.shape == (math.prod(batch),)):
                 raise ValueError(
-                    f"A `Signal` has stamps for {tuple(rows.shape)} samples, but `y0` has {tuple(batch)}."
+                    f"A `Signal` has stamps for {tuple(rows.shape)} samples, but `y0` has "
+                    f"{tuple(batch)}."
                 )
             stamps, table = stamps.flatten(1).T, table.flatten(1, axes)
             if rows.numel() != math.prod(batch):

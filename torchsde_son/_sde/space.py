@@ -73,7 +73,7 @@ class Space:
         return [self.dim] * self.count + [self.vector_width] * vectors
 
     def widen(self, scales: Tensor, width: int) -> Tensor:
-        """One number for each factor, as `width` numbers for each rotation and all of a vector's."""
+        """A number for each factor, as `width` for each rotation and all of a vector's."""
         if scales.shape[-1] == 1:
             return scales
         parts = scales.unsqueeze(-1).split([self.count, scales.shape[-1] - self.count], -2)

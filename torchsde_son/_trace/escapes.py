@@ -46,7 +46,7 @@ class Escapes(TorchFunctionMode):
 
 
 def _look_up(x: Tensor, index: Any) -> Tensor | None:
-    """`x[..., k, ...]` for one integer tensor `k` of no axes, which torch would read as a number."""
+    """`x[..., k, ...]` for an integer tensor `k` of no axes, which torch would read as a number."""
     items = index if type(index) is tuple else (index,)
     places = [
         i
@@ -62,4 +62,5 @@ def _look_up(x: Tensor, index: Any) -> Tensor | None:
         axis = x.ndim - 1 - sum(item is not None for item in after)
     else:
         axis = sum(item is not None for item in before)
-    return x[(*[slice(None)] * axis, k[None])][(*before, 0, *after)]
+    picked: Any = (*[slice(None)] * axis, k[None])
+    return x[picked][(*before, 0, *after)]

@@ -182,7 +182,7 @@ class Lowering:
 
     def _choose(self, name: str, args: list[Any]) -> Tensor:
         """A look-up whose index changes, as a choice among all the entries."""
-        x, given = args[0], args[1] if name == "index" else None
+        x, given = args[0], args[1] if name == "index" else []
         if name == "gather":
             options, index = x.movedim(args[1], -1).unsqueeze(args[1] % x.ndim), args[2]
         elif (
@@ -312,7 +312,7 @@ class Lowering:
             for given, usual in zip((weight, bias), neutral, strict=True)
         ]
         operands = ((v.flatten(-len(shape)), 1) for v in (x, *affine))
-        return self.samples.apply(lambda *rows: rules.layer_norm(*rows, eps), *operands)
+        return self.samples.apply(lambda x, w, b: rules.layer_norm(x, w, b, eps), *operands)
 
     def _small(self, rule: Callable[..., Any], most: int, *matrices: Tensor) -> list[Tensor]:
         """For an operator whose other results are only for torch's own backward pass."""

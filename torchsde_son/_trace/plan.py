@@ -29,8 +29,8 @@ _lowering = threading.Lock()
 class Kind(NamedTuple):
     """What is known of a function besides its outline.
 
-    Its first inner inputs are the parts of the state, and the others are drawn for each step. A part
-    that `restarts` is zero again after each state that is kept.
+    Its first inner inputs are the parts of the state, and the others are drawn for each step. A
+    part that `restarts` is zero again after each state that is kept.
     """
 
     restarts: tuple[bool, ...]
@@ -124,13 +124,13 @@ class Plan:
         parts: Sequence[Tensor],
         slots: Slots,
     ) -> tuple[list[Tensor], int] | None:
-        """The kept states part by part, and the kernel's flags. None if it cannot take these steps."""
+        """The kept states part by part and the kernel's flags, or None if it cannot run."""
         leaves, sources = tape.run_outer(externals, clocks), self._march.routine.sources
         numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
         given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
-        lengths = {"steps": slots.steps, "batch": self._batch}
+        lengths: dict[Any, Any] = {"steps": slots.steps, "batch": self._batch}
         given = [
-            _cast(x, self._dtype).reshape(*map(lengths.get, axes, axes))
+            _cast(x, self._dtype).reshape([lengths.get(axis, axis) for axis in axes])
             for x, axes in zip(given, self._axes, strict=True)
         ]
         leaves = [x.detach() if i not in self._leaves else None for i, x in enumerate(leaves)]  # type: ignore[misc]

@@ -174,7 +174,7 @@ class Recorder(Outline):
     def _bring_in(self, x: Tensor, seen: _Seen) -> None:
         """A tensor from before the call is looked up afresh in each solve. A constant is kept."""
         if (number := self.numbers.get(id(x))) in self.externals:
-            self.tape.externals[seen.number] = number  # type: ignore[assignment]
+            self.tape.externals[seen.number] = number
         else:
             self.tape.constants[seen.number] = x.detach().clone()
 
@@ -189,13 +189,13 @@ class Recorder(Outline):
         return x.requires_grad and (seen.is_given or not (x.is_leaf or seen.is_cut))
 
     def _cuts(self, seen: _Seen) -> bool:
-        """Whether gradients stop at the views of a tensor, though these may seem to have a graph."""
+        """Whether gradients stop at the views of a tensor, though they seem to have a graph."""
         return bool(seen.tensor.requires_grad or self._decomposing) and not self._is_live(seen)
 
     def _view(self, seen: _Seen, live: bool) -> View:
         x = seen.tensor
         return View(
-            seen.storage.number, tuple(x.shape), x.stride(), x.storage_offset(), x.dtype, live
+            seen.storage.number, tuple(x.shape), x.stride(), int(x.storage_offset()), x.dtype, live
         )
 
     def _operand(self, x: Tensor) -> View | Leaf | Filled:
@@ -288,7 +288,7 @@ class Recorder(Outline):
             )
 
     def _constant(self, x: Tensor, name: str) -> None:
-        """A tensor that depends on no other. Its value may differ from one recording to the next."""
+        """A tensor that depends on no other. Its value may differ between recordings."""
         if id(x) in self._seen or storage_id(x) in self._storages:
             return
         if "empty" in name:

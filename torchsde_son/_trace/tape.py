@@ -17,7 +17,7 @@ Line = tuple[str, int]  # a file and a line number
 
 
 class Refusal(Exception):
-    """Why a function cannot become a kernel, with the way out, and the user's line if it is known."""
+    """Why a function cannot become a kernel, with the way out, and the user's line if known."""
 
     def __init__(self, reason: str, line: Line | None = None) -> None:
         super().__init__(reason, line)
@@ -109,7 +109,7 @@ def tensors_in(result: Any) -> list[Tensor]:
 
 
 class Memory:
-    """The storages of the inner tensors. Views are not on the tape, since they only address these."""
+    """The storages of the inner tensors. Views only address these, and are not on the tape."""
 
     def __init__(self) -> None:
         self.storages: dict[int, Tensor] = {}
@@ -143,7 +143,7 @@ class Tape:
         self.timed = False  # whether any outer operation reads a clock
 
     def run_outer(self, externals: dict[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
-        """The leaves, given the clocks of several steps. Timed leaves lead with an axis of steps."""
+        """The leaves, given the clocks of several steps. Timed ones lead with an axis of steps."""
 
         def run(*now: Tensor) -> list[Tensor]:
             values = self.constants | externals | dict(zip(self.clocks, now, strict=True))

@@ -106,9 +106,8 @@ class BlockwiseStepper(Stepper):
         y, z = polished_unless_long(y, block), _interleave(increments, steps)
         if equation.postponed:  # the divergence of frames depends on where they are
             every = self.retraction(y, z, Slots(np.arange(steps), steps))
-            before = every.with_parts(
-                torch.cat([a[None], b[:-1]]) for a, b in zip(y, every.parts(), strict=False)
-            )
+            pairs = zip(y.parts(), every.parts(), strict=False)
+            before = every.with_parts(torch.cat([a[None], b[:-1]]) for a, b in pairs)
             increments = [
                 z._replace(kl=equation.one_time.divergence(before, *equation.postponed.pop()))
             ]

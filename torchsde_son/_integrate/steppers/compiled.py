@@ -32,7 +32,7 @@ _BLOCK_NUMBERS = 2**22  # that the outer operations make for one launch
 
 
 def is_all_ours(sde: Any) -> bool:
-    """Whether no code but torch's and this package's runs in a step, so that none has side effects."""
+    """Whether a step runs only torch's code and this package's, and so has no side effects."""
 
     def is_ours(x: Any) -> bool:
         return getattr(x, "__module__", "").startswith(("torchsde_son.", "torch.nn."))
@@ -198,9 +198,8 @@ class CompiledStepper(Stepper):
             for t, value in zip((t0, t1), exact, strict=False):
                 backed(t, value.clone)
             self.equation.step_end = t1
-            end = advance(
-                self.equation, self.retraction, Step(t0, t1, h, dW, extra), y.with_parts(state)
-            )  # type: ignore[arg-type]
+            taken = Step(t0, t1, h, dW, extra)
+            end = advance(self.equation, self.retraction, taken, y.with_parts(state))
             excess = self.retraction.excess
             return end.parts() + ([excess.added_to(state[-1])] if excess else [])
 
@@ -234,7 +233,8 @@ class CompiledStepper(Stepper):
     def _in_halves(
         self, compiled: Compiled, block: Block, noise: Draw, y: State
     ) -> tuple[State, State | None] | None:
-        kept, middle = [], 32 * max(1, len(block.h) // 64)
+        kept: list[State] = []
+        middle = 32 * max(1, len(block.h) // 64)
         for start, stop in (0, middle), (middle, len(block.h)):
             draw = noise[0][start:stop], None if noise[1] is None else noise[1][start:stop]
             if (result := self._launch(compiled, block.part(start, stop), draw, y)) is None:

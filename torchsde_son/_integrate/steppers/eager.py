@@ -103,10 +103,10 @@ class Stepper:
             step = _redrawn(step, self._redraws.draw(alone, attempt), (norms >= 1).any(-1))
         after = f" after {_MOST_DRAWS} draws of the noise" if self._redraws else ""
         raise TooLarge(
-            f"The step from {block.span(index, index + 1, first_marked(norms >= 1))} is too large for `tasp`"
-            f"{describe_sample(norms >= 1, self.problem.form.batch_shape, ' in ')}: |Z|_2 is "
-            f"{largest(norms.nan_to_num()):.3g}{after}, and must be below 1. Use a smaller `dt`, "
-            "or options={'large_step': 'split'}."
+            f"The step from {block.span(index, index + 1, first_marked(norms >= 1))} is too large "
+            f"for `tasp`{describe_sample(norms >= 1, self.problem.form.batch_shape, ' in ')}: "
+            f"|Z|_2 is {largest(norms.nan_to_num()):.3g}{after}, and must be below 1. Use a "
+            "smaller `dt`, or options={'large_step': 'split'}."
         )
 
 

@@ -51,7 +51,7 @@ def write_hat(Z: Matrix, job: Turns, step: Value, item: Value, sign: int) -> Non
 def write_gradients(
     job: Turns, step: Value, item: Value, of: Callable[[Operand, Operand], Value]
 ) -> None:
-    """Those of `a`, `b` and `dW`, given that `of` the coordinate whose +1 is at a row and a column."""
+    """Those of `a`, `b` and `dW`, given that `of` the coordinate with +1 at a row and column."""
     args, b, dW = job.args, Row(job, job.b, step, item), Row(job, job.dW, step, item)
     row = (step * args.batch + item // job.group) * job.size + item % job.group * job.dim
     for out, factors in (args.grad_a, None), (args.grad_b, dW), (args.grad_dW, b):

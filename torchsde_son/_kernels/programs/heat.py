@@ -1,6 +1,7 @@
-"""Draws from the heat kernel of SO(3), by the rejection rules of `_distributions/heat_kernel.py`."""
+"""Draws from the heat kernel of SO(3), by the rules of `_distributions/heat_kernel.py`."""
 
 import math
+from typing import Any
 
 from ..._jit.arguments import Arguments
 from ..._jit.elementary import atan2, exp, sin
@@ -29,7 +30,11 @@ _UNIFORM_PROPOSALS = 3.0
 
 
 def _signature() -> Signature:
-    inputs = {"loc": Reads((..., 3, 3)), "t": Strided(("batch",)), "key": Number(int)}
+    inputs: dict[str, Any] = {
+        "loc": Reads((..., 3, 3)),
+        "t": Strided(("batch",)),
+        "key": Number(int),
+    }
     return Signature({**inputs, "R": Writes((..., 3, 3)), "v": Writes((..., 3), optional=True)}, 25)
 
 

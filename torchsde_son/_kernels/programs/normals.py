@@ -4,6 +4,7 @@ The plain twin is `_noise/normals.py`.
 """
 
 import math
+from typing import Any
 
 from ..._common.series import trigonometric
 from ..._jit.arguments import Arguments
@@ -43,7 +44,7 @@ def box_muller(first: Value, second: Value, scale: Operand = 1) -> tuple[Value, 
 
 def _signature() -> Signature:
     numbers = {name: Number(int) for name in ("first_row", "key_low", "key_high")}
-    inputs = {
+    inputs: dict[str, Any] = {
         "scales": Reads(("steps",)),
         "tiles_in_row": Length("batch"),
         "skipped": Strided(("batch",)),
