@@ -36,6 +36,7 @@ GUESSES = {
     "stillness": 0.03,  # rad/s, below which the sensor is at rest
     "heading noise": 0.002,  # which grows the heading's variance
     "heading noise in turns": 0.0005,
+    "heading noise in spins": 0.004,  # which last, so that an error of gain adds up
     "field noise": 0.02,
     "field noise in turns": 0.003,
     "strength": 0.06,  # the relative change of the field that counts as a disturbance
@@ -77,11 +78,12 @@ class Filter(son.SOnSDE):
     """A complementary filter.
 
     Its vector is the bias (3), the mean horizontal force (2), the time at rest, the recent motion,
-    the heading's variance, the field's usual strength and dip, their weight, and the disturbance.
+    the heading's variance, the field's usual strength and dip, their weight, the disturbance, and
+    the mean rate (3).
     """
 
     def __init__(self) -> None:
-        super().__init__(n=3, vector_dim=12)
+        super().__init__(n=3, vector_dim=15)
         self.log_factors = nn.Parameter(torch.zeros(len(GUESSES)))
         self.gain_errors = nn.Parameter(torch.zeros(3, 3, 3))
         self.offsets = nn.Parameter(torch.zeros(2, 3))
@@ -96,7 +98,7 @@ class Filter(son.SOnSDE):
         rate, force, field = (
             x + size * x @ error.T
             for x, size, error in zip(
-                (rate, force, field), (0.002, 0.005, 0.02), self.gain_errors, strict=True
+                (rate, force, field), (0.0005, 0.005, 0.02), self.gain_errors, strict=True
             )
         )
         force, field = force - 0.05 * self.offsets[0], field - self.offsets[1]
@@ -105,8 +107,8 @@ class Filter(son.SOnSDE):
 
     def drift(self, t: Tensor, R: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         k = dict(zip(GUESSES, self.settings, strict=True))
-        bias, level, rested, motion, variance, usual, weight, disturbed = x.split(
-            [3, 2, 1, 1, 1, 2, 1, 1], 1
+        bias, level, rested, motion, variance, usual, weight, disturbed, spin = x.split(
+            [3, 2, 1, 1, 1, 2, 1, 1, 3], 1
         )
         measured, force, field = self.sensors(t).split(3, 1)
         rate, turning = measured - bias, measured.square().sum(1, keepdim=True)
@@ -123,16 +125,20 @@ class Filter(son.SOnSDE):
         tilt = k["levelling"] * torch.cat([level[:, 1:], -level[:, :1]], 1)
         at_rest = 1 / (1 + (motion / k["stillness"] ** 2).square().square())
 
+        doubt = k["heading noise"] ** 2 + k["heading noise in turns"] ** 2 * turning
+        doubt = doubt + k["heading noise in spins"] ** 2 * spin.square().sum(1, keepdim=True)
+
         in_body = (tilt[:, None] @ R[:, :2])[:, 0]
         averages = [
             at_rest / (rested + 0.1) * rate - k["learning"] * (1 - at_rest) * in_body,
             k["smoothing"] * (force[:, :2] / GRAVITY - level),
             at_rest - k["forgetting"] * rested,
             5 * (turning.clamp(max=0.1) - motion),
-            k["heading noise"] ** 2 + k["heading noise in turns"] ** 2 * turning - gain * variance,
+            doubt - gain * variance,
             trust / weight * (seen - usual),
             trust - weight / 60,
             k["calming"] * (change.clamp(max=9) - disturbed),
+            0.3 * (rate - spin),
         ]
         return rate + in_body + heading * R[:, 2], torch.cat(averages, 1)
 
@@ -145,7 +151,7 @@ class Filter(son.SOnSDE):
 
         _, force, field = samples[0].detach().split(3, -1)
         up, east = (nn.functional.normalize(v, dim=-1) for v in (force, cross(field, force)))
-        R0, x0 = torch.stack([east, cross(up, east), up], 1), torch.zeros(len(up), 12)
+        R0, x0 = torch.stack([east, cross(up, east), up], 1), torch.zeros(len(up), 15)
         x0[:, 7], x0[:, 8:10], x0[:, 10] = 0.01, describe((R0 @ field[..., None])[..., 0]), 0.1
         Rs, xs = son.sdeint(
             self, (R0, x0), stamps[::every], method="slem", dt=1, options={"compile": True}
@@ -189,7 +195,11 @@ def fit(model: Filter, paths: list[Path], steps: int, every: int = 20) -> None:
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in (bar := trange(steps, desc="fitting")):
-        angles = errors(model(recording, every), recording.reference[::every])
+        # A gyroscope's gain differs between recordings, so the filter must not count on one.
+        rates, others = recording.sensors.split([3, 6], -1)
+        rates = rates + 0.001 * (torch.randn(len(paths), 3, 3) * rates[..., None, :]).sum(-1)
+        shaken = recording._replace(sensors=torch.cat([rates, others], -1))
+        angles = errors(model(shaken, every), recording.reference[::every])
         loss = (angles.nan_to_num().square().sum(0) / angles.isfinite().sum(0)).sqrt().mean()
         optimizer.zero_grad()
         # A few trials cannot pin down every entry, so each is drawn towards its first guess.
@@ -220,7 +230,7 @@ def main() -> None:
     parser = broad.command_line(__doc__)
     args = parser.parse_args()
     training, names = (
-        functools.partial(fit, steps=12 if args.quick else 150),
+        functools.partial(fit, steps=12 if args.quick else 100),
         ["ours", "VQF", "VQF advanced", "VQF shifted"],
     )
     rows, scores = [], []

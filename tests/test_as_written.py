@@ -261,12 +261,14 @@ def test_steps_land_on_known_jumps_and_keep_to_their_side(adaptive, dtype):
     ("sampler", "arguments", "tolerance"),
     [
         ("RSGLD", {"epsilon": 0.02}, 0.02),
+        ("RHMC", {"epsilon": 0.01, "n_steps": 75}, 0.02),
         ("SGRHMC", {"epsilon": 0.002, "n_steps": 300, "alpha": 0.05}, 0.02),
     ],
 )
 def test_geoopts_samplers_find_the_law(sampler, arguments, tolerance):
     """Under exp(tr R), the mean of tr R is a ratio of Bessel functions."""
     R = geoopt.ManifoldParameter(rotations(8000), manifold=son.SpecialOrthogonal())
+    np.random.seed(0)
     chain = getattr(geoopt.samplers, sampler)([R], **arguments)
     for _ in range(600 // arguments.get("n_steps", 1)):
         chain.step(lambda: R.diagonal(dim1=1, dim2=2).sum())

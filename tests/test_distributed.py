@@ -1,13 +1,16 @@
 """Two processes on loopback find the gradient that one finds on the joined batch."""
 
+import copy
 import os
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 from support import Recorded, all_close, rotations
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import torchsde_son as son
@@ -52,6 +55,26 @@ def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
             rank.kill()
     for rank in range(2):
         all_close(torch.load(tmp_path / f"{rank}.pt"), expected)
+
+
+def test_fsdp_inside_the_equation_is_right_or_named(tmp_path, monkeypatch):
+    def train(sde, solve):
+        solve(sde, R0, [0, 0.1], dt=0.01, seed=0)[:, :, 0].sum().backward()
+        return [parameter.grad for parameter in sde.parameters()]
+
+    if sys.platform == "linux":
+        monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    R0, plain = rotations(8), son.NeuralSDE(3, hidden=8).double()
+    dist.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
+    try:
+        sharded = copy.deepcopy(plain)
+        fully_shard(sharded.drift_net, mesh=dist.init_device_mesh("cpu", (1,)))
+        with pytest.raises(ValueError, match="FSDP"):
+            train(sharded, son.sdeint_adjoint)
+        found = [getattr(x, "full_tensor", x.clone)() for x in train(sharded, son.sdeint)]
+        all_close(found, train(plain, son.sdeint))
+    finally:
+        dist.destroy_process_group()
 
 
 if __name__ == "__main__":

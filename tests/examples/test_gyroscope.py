@@ -91,8 +91,9 @@ def test_model_recovers_a_known_sensor(run, tmp_path):
     assert numbers(output, "lag:")[1] == pytest.approx(lag, abs=0.1)
     assert numbers(output, "bias:") == pytest.approx(bias, abs=0.001)
     assert numbers(output, "gain:") == pytest.approx(gain.ravel(), abs=0.001)
-    floor, growth = numbers(output, "noise:")
-    assert np.hypot(floor, growth * np.sqrt((gyr**2).sum(1).mean())) == pytest.approx(noise, 0.25)
+    floor, growth, jolt = numbers(output, "noise:")
+    sizes = [1, *(np.sqrt((x**2).sum(1).mean()) for x in (gyr, np.diff(gyr, axis=0)))]
+    assert np.linalg.norm(np.multiply([floor, growth, jolt], sizes)) == pytest.approx(noise, 0.25)
     raw, model, _, windows, _, inside, references, _ = numbers(output, "held out")
     unavoidable = np.degrees(np.sqrt(3 * (noise**2 * WINDOW / RATE + 2 * jitter**2)))
     assert raw > 4 * unavoidable

@@ -1,5 +1,7 @@
 """The quick mode of each example that trains learns something that a baseline does not."""
 
+import math
+import re
 import subprocess
 import sys
 
@@ -14,21 +16,40 @@ def test_coefficients_are_recovered(run):
         assert learned < best_constant / 2
 
 
-def test_the_diffusion_model_comes_near_the_data(run):
-    output = run("diffusion_model", "--quick")
-    assert numbers(output, "samples")[0] < numbers(output, "uniform")[0] / 2
+def test_the_diffusion_model_comes_near_the_true_law(run):
+    _, model, truth, *_ = numbers(run("diffusion_model", "--quick"), "16 modes")
+    uniform = -math.log(8 * math.pi**2)
+    assert truth == pytest.approx(0.92, abs=0.2)
+    assert truth - model < (truth - uniform) / 10
 
 
 @needs_data
-def test_the_latent_model_fills_gaps_on_the_group(run):
-    output = run("latent_rotation", "--quick", "--data", DATA)
-    ours, euler, slerp = (numbers(output, name) for name in ("on SO(3)", "Euler", "SLERP"))
-    assert ours[0] < slerp[0]
-    assert ours[-1] < 1e-5 < euler[-1]
+def test_the_latent_model_beats_the_spline_and_scores_again_from_its_file(run, tmp_path):
+    output = run("latent_rotation", "--quick", "--data", DATA, "--fit", "07")
+    ours, _, spline, inside, _ = numbers(output, "held out")
+    assert ours < spline == pytest.approx(4.07, abs=0.01)
+    assert 80 <= inside <= 97
+    saved = re.search(r"Saved (.*\.pt)", output)[1]
+    again = run("latent_rotation", "--load", saved, "--data", DATA)
+    assert numbers(again, "held out") == numbers(output, "held out")
 
 
-def test_the_latent_model_points_to_the_download(refused, tmp_path):
-    assert "github.com/dlaidig/broad" in refused("latent_rotation", "--data", tmp_path)
+@needs_data
+def test_the_filter_beats_vqf_on_fast_turns(run):
+    output = run("attitude_filter", "--quick", "--data", DATA, "--fit", "07")
+    ours, vqf, *_ = numbers(output, "held out")
+    assert ours < vqf == pytest.approx(1.49, abs=0.01)
+
+
+@needs_data
+def test_a_file_that_is_no_saved_model_is_refused(refused, tmp_path):
+    (file := tmp_path / "notes.pt").write_text("no model")
+    assert "is not a saved" in refused("attitude_filter", "--load", file, "--data", DATA)
+
+
+@pytest.mark.parametrize("name", ["latent_rotation", "attitude_filter"])
+def test_missing_data_points_to_the_download(refused, tmp_path, name):
+    assert "github.com/dlaidig/broad" in refused(name, "--data", tmp_path)
 
 
 def test_the_distributed_example_runs_alone(run):

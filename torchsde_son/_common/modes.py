@@ -74,8 +74,8 @@ def largest(x: Tensor) -> float:
 
     Unlike `x.max().item()` it works under `vmap`, so a loop count or a check may depend on it.
     """
-    x = x.detach()
-    return float(_Largest.apply(x) if transformed() else _Largest.forward(x))
+    x = x.detach() if x.requires_grad else x
+    return float(_Largest.apply(x.detach()) if transformed() else _Largest.forward(x))
 
 
 class _Hurry(threading.local):

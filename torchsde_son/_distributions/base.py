@@ -11,7 +11,7 @@ from .._common.arrays import as_tensor
 from .._common.modes import full_precision
 from .._common.series import defect_tolerance
 from .._geometry.algebra import check_matrices
-from .._geometry.rounding import check_rotations, defect, determinant
+from .._geometry.rounding import defect, determinant, nearest_copy
 
 
 class Rotations(constraints.Constraint):
@@ -38,8 +38,7 @@ class OnRotations(Distribution):
 
     def _check_rotations(self, name: str, R: Tensor) -> None:
         if self._validate_args:
-            with full_precision(R.device):
-                check_rotations(name, R, allow_nan=False)
+            nearest_copy(name, R.detach())  # which checks small matrices in a kernel
 
     def _check_value(self, value: Tensor) -> torch.Size:
         """Return the batch shape of a result at `value`."""

@@ -56,11 +56,8 @@ class Haar(OnRotations):
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Draws, `(*sample_shape, *batch_shape, n, n)`."""
         shape, like = self._extended_shape(torch.Size(sample_shape)), self._zero
-        return (
-            SpecialOrthogonal()
-            .random(*shape, dtype=like.dtype, device=like.device)
-            .as_subclass(Tensor)
-        )
+        R = SpecialOrthogonal().random(*shape, dtype=like.dtype, device=like.device)
+        return R.as_subclass(Tensor).contiguous()
 
     def log_prob(self, value: Tensor) -> Tensor:
         return value.new_zeros(self._check_value(value))

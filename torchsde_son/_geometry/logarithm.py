@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.modes import full_precision, is_differentiated, rarely, traced, transformed
+from .._common.modes import full_precision, is_differentiated, largest, rarely, traced, transformed
 from .._common.recording import recorder
 from .._kernels import maps
 from . import opaque
@@ -16,6 +16,8 @@ from .implicit import attach_derivatives
 from .quaternion import angle_over_sine, quaternion
 from .retractions import exp
 from .rounding import check_rotations, orthogonalise
+
+_NEAR = -0.9, -0.3  # cosines: below these a plane is near a half turn, and above them it is not
 
 
 def log(R: Tensor) -> Tensor:
@@ -79,6 +81,9 @@ def _spectral_log(rotations: Tensor) -> Tensor:
     R = rotations.reshape(-1, n, n)
     A = skew(R)
     cosines, V = torch.linalg.eigh(R - A)
+    if R.is_cpu and not largest(cosines[:, 0] < _NEAR[0]):  # a CPU can tell at no cost
+        factors = cosines.clamp_(max=1).acos_().div_(math.pi).sinc_()
+        return skew(torch.bmm(V / factors[:, None], torch.bmm(V.mT, A))).view(rotations.shape)
     Z = torch.bmm(V.mT, torch.bmm(A, V))
     near = torch.arange(n, device=R.device) < _count_near_half_turn(cosines)
     factors = torch.where(near, -cosines, cosines).clamp_(max=1).acos_().div_(math.pi).sinc_()
@@ -112,10 +117,10 @@ def _quarter_turns(B: Tensor, near: Tensor) -> Tensor:
 def _count_near_half_turn(cosines: Tensor) -> Tensor:
     """How many of the ascending `(batch, n)` cosines to treat as near -1.
 
-    The cut goes through the widest gap between -0.9 and -0.3, so it never parts the two
-    eigenvectors of a plane, nor those that rounding has mixed.
+    The cut goes through the widest gap in `_NEAR`, so it never parts the two eigenvectors
+    of a plane, nor those that rounding has mixed.
     """
-    low, high = -0.9, -0.3
+    low, high = _NEAR
     padded = torch.nn.functional.pad(cosines, (1, 1), value=high)
     padded[:, 0] = low
     return padded.clamp(low, high).diff().argmax(-1, keepdim=True)

@@ -76,7 +76,7 @@ class Loop:
                 "The equation changed its state in place, as `v = R[:, 0]; v *= 2` does, and that "
                 "would spoil the solution. Write `v = v * 2`, or clone the state first."
             )
-        if not self._hurried and not largest(_peak(end, kept)) < torch.inf:
+        if not self._hurried and not abs(largest(_peak(end, kept))) < torch.inf:
             self._report_nan(block, noise, y)
             raise NotFinite(
                 f"The solution became NaN or infinite {self._where(block, 0, len(block.h), end)}."
@@ -130,10 +130,10 @@ class Loop:
 
 
 def _peak(end: State, kept: State | None) -> Tensor:
-    """The largest magnitude, or NaN."""
-    checked = end.parts() + ([] if kept is None or kept.kl is None else [kept.kl])
-    peaks = [part.detach().abs().max() for part in checked]
-    return peaks[0] if len(peaks) == 1 else torch.stack(peaks).max()
+    """A number that is finite if the states are. A sum will do for rotations, which are bounded."""
+    others = end.parts()[1:] + ([] if kept is None or kept.kl is None else [kept.kl])
+    peaks = [end.R.detach().sum(), *(part.detach().abs().max() for part in others)]
+    return torch.stack(peaks).abs().max() if others else peaks[0]
 
 
 def _not_finite(y: State) -> Tensor:

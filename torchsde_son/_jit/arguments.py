@@ -6,7 +6,6 @@ from typing import Any
 
 from llvmlite import ir
 
-from .gate import FLAGS, HEADER, SHARES, TICKET
 from .language import (
     ADDRESS,
     INTEGER,
@@ -21,7 +20,7 @@ from .language import (
     repeat,
     when,
 )
-from .signature import Keeps, Number, Signature, Strided, Writes
+from .signature import FLAGS, HEADER, SHARES, TICKET, Keeps, Number, Signature, Strided, Writes
 
 
 class Array:

@@ -22,10 +22,18 @@ from torch.compiler import is_compiling
 from .._common.messages import warn
 from .._common.modes import unwatched
 from .._common.torch_private import EXTENSION_FILE, empty_on_cpu, guard, has_storage, watched
-from .signature import Keeps, Length, Number, Reads, Signature, Slots, Strided, Writes
-
-# A launch passes 64-bit words: this header, the lengths, the strides, then one for each argument.
-TICKET, FLAGS, SHARES, HEADER = range(4)
+from .signature import (
+    FLAGS,
+    SHARES,
+    Keeps,
+    Length,
+    Number,
+    Reads,
+    Signature,
+    Slots,
+    Strided,
+    Writes,
+)
 
 enabled = os.environ.get("TORCHSDE_SON_KERNELS") != "0"
 

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import torch
 
+# A launch passes 64-bit words: this header, the lengths, the strides, then one for each argument.
+TICKET, FLAGS, SHARES, HEADER = range(4)
+
 Axes = tuple[Any, ...]
 
 

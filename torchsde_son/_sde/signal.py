@@ -116,8 +116,9 @@ class Signal(torch.nn.Module):
                     f"{tuple(t.shape)}."
                 )
             near, t = (x.expand(shape).reshape(-1) for x in (near, t))
-            own = (inner if here.rows is None else inner[rows]).contiguous()
-            k = torch.searchsorted(own, near[:, None].contiguous(), right=True)[:, 0]
+            # With one column, `vmap` hands the search a strided view, and torch then warns.
+            own, twice = inner if here.rows is None else inner[rows], torch.stack([near, near], 1)
+            k = torch.searchsorted(own, twice, right=True)[:, 0]
             terms, starts = table[k, rows], stamps[rows, k]
         else:
             shape, near, t = t.shape, near.reshape(-1), t.reshape(-1)
