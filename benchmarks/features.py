@@ -70,9 +70,8 @@ def own_times(rounds: int) -> None:
 
     def train(ts: Tensor, state_dependent: bool, compiled: bool) -> None:
         sde = Sensor(ts, rates, state_dependent)
-        son.sdeint(sde, R0, ts, method="slem", dt=1, options={"compile": compiled})[
-            :, :, 0
-        ].sum().backward()
+        Rs = son.sdeint(sde, R0, ts, method="slem", dt=1, options={"compile": compiled})
+        Rs[:, :, 0].sum().backward()
 
     def rows() -> Iterator[list[object]]:
         routes = {
@@ -108,9 +107,8 @@ class Steered(son.SOnSDE):
 def spheres(rounds: int) -> None:
     def train(sde: Steered) -> None:
         y0 = torch.eye(sde.n)[:, : sde.columns].expand(50, -1, -1)
-        son.sdeint(sde, y0, torch.linspace(0, 1, 101), method="slem", dt=0.01)[
-            ..., 0
-        ].sum().backward()
+        Xs = son.sdeint(sde, y0, torch.linspace(0, 1, 101), method="slem", dt=0.01)
+        Xs[..., 0].sum().backward()
 
     def rows() -> Iterator[list[object]]:
         for n in 8, 32, 64, 128:

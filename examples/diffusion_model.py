@@ -72,9 +72,9 @@ class ReverseDiffusion(son.SOnSDE):
 
     def log_likelihood(self, R: Tensor, dt: float) -> Tensor:
         """Against Haar measure, which is the law at t = 1, where the log density is zero."""
-        return -son.flow(self, R, [0.0, 1.0], "lie_weak2", dt, names={"drift": "probability_flow"})[
-            1
-        ][-1]
+        names = {"drift": "probability_flow"}
+        _, change = son.flow(self, R, [0.0, 1.0], "lie_weak2", dt, names=names)
+        return -change[-1]
 
 
 def train(
@@ -119,12 +119,9 @@ def main() -> None:
             f"published {PUBLISHED[modes]:.2f}"
         )
 
-    with (
-        torch.no_grad()
-    ):  # The first steps turn by half a radian or more, which is coarse for S-TaSP.
-        samples = son.sdeint(
-            model, son.Haar(3).sample((count,)), [1.0, 0.0], method="slem", dt=dt / 10
-        )[-1]
+    # The first steps turn by half a radian or more, which is coarse for S-TaSP.
+    noise, model = son.Haar(3).sample((count,)), model.requires_grad_(False)
+    samples = son.sdeint(model, noise, [1.0, 0.0], method="slem", dt=dt / 10)[-1]
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
     son.plot.cloud(held_out, left).set_title("Held-out data")
     son.plot.cloud(samples, right).set_title("The model's samples")

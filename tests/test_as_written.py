@@ -258,26 +258,23 @@ def test_steps_land_on_known_jumps_and_keep_to_their_side(adaptive, dtype):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "arguments", "tolerance"),
+    ("sampler", "arguments", "rounds"),
     [
-        ("RSGLD", {"epsilon": 0.02}, 0.02),
-        ("RHMC", {"epsilon": 0.01, "n_steps": 75}, 0.02),
-        ("SGRHMC", {"epsilon": 0.002, "n_steps": 300, "alpha": 0.05}, 0.02),
+        ("RSGLD", {"epsilon": 0.02}, 600),
+        ("RHMC", {"epsilon": 0.015, "n_steps": 100}, 10),
+        ("SGRHMC", {"epsilon": 0.002, "n_steps": 300, "alpha": 0.05}, 2),
     ],
 )
-def test_geoopts_samplers_find_the_law(sampler, arguments, tolerance):
+def test_geoopts_samplers_find_the_law(sampler, arguments, rounds):
     """Under exp(tr R), the mean of tr R is a ratio of Bessel functions."""
-    R = geoopt.ManifoldParameter(rotations(8000), manifold=son.SpecialOrthogonal())
+    R = geoopt.ManifoldParameter(rotations(4000), manifold=son.SpecialOrthogonal())
     np.random.seed(0)
     chain = getattr(geoopt.samplers, sampler)([R], **arguments)
-    for _ in range(600 // arguments.get("n_steps", 1)):
+    for _ in range(rounds):
         chain.step(lambda: R.diagonal(dim1=1, dim2=2).sum())
     i0, i1, i2 = scipy.special.iv([0, 1, 2], 2)
-    close(
-        R.detach().diagonal(dim1=1, dim2=2).mean(),
-        (1 + (2 * i1 - i0 - i2) / (i0 - i1)) / 3,
-        tolerance,
-    )
+    expected = (1 + (2 * i1 - i0 - i2) / (i0 - i1)) / 3
+    close(R.detach().diagonal(dim1=1, dim2=2).mean(), expected, 0.02)
 
 
 def test_a_retraction_with_transport_undoes_itself():

@@ -94,7 +94,7 @@ def test_model_recovers_a_known_sensor(run, tmp_path):
     floor, growth, jolt = numbers(output, "noise:")
     sizes = [1, *(np.sqrt((x**2).sum(1).mean()) for x in (gyr, np.diff(gyr, axis=0)))]
     assert np.linalg.norm(np.multiply([floor, growth, jolt], sizes)) == pytest.approx(noise, 0.25)
-    raw, model, _, windows, _, inside, references, _ = numbers(output, "held out")
+    raw, model, _, _, windows, _, inside, references, _ = numbers(output, "held out")
     unavoidable = np.degrees(np.sqrt(3 * (noise**2 * WINDOW / RATE + 2 * jitter**2)))
     assert raw > 4 * unavoidable
     assert model == pytest.approx(unavoidable, rel=0.25)
@@ -160,10 +160,11 @@ def test_raw_row_of_broad(run):
 
 
 @needs_data
-def test_quick_model_on_the_held_out_trial(run):
-    output = run("gyroscope_model", "--quick", "--data", DATA)
-    assert re.search(r"^held out .* 09_undisturbed", output, re.MULTILINE)
-    raw, model, _, _, _, inside, references, _ = numbers(output, "held out")
-    assert raw == pytest.approx(5.07, abs=0.05)
-    assert model <= 0.55
-    assert 0.80 <= inside / references <= 0.97
+def test_quick_model_halves_the_error_on_held_out_trials(run):
+    output = run("gyroscope_model", "09", "10", "15", "--quick", "--data", DATA)
+    for name, expected in {"09_": 5.07, "10_": 1.02, "15_": 2.95}.items():
+        assert re.search(rf"^held out .* {name}undisturbed", output, re.MULTILINE)
+        raw, model, *_ = numbers(output, f"{name}undisturbed")
+        assert raw == pytest.approx(expected, abs=0.05)
+        assert model <= (0.55 if name == "09_" else raw / 2)
+    assert 80 <= numbers(output, "Mean share")[0] <= 97

@@ -26,7 +26,7 @@ def test_the_diffusion_model_comes_near_the_true_law(run):
 @needs_data
 def test_the_latent_model_beats_the_spline_and_scores_again_from_its_file(run, tmp_path):
     output = run("latent_rotation", "--quick", "--data", DATA, "--fit", "07")
-    ours, _, spline, inside, _ = numbers(output, "held out")
+    ours, _, spline, inside = numbers(output, "held out")
     assert ours < spline == pytest.approx(4.07, abs=0.01)
     assert 80 <= inside <= 97
     saved = re.search(r"Saved (.*\.pt)", output)[1]

@@ -246,9 +246,8 @@ class Lowering:
             hits = index[..., None, :].equals(np.arange(x.shape[-1])[:, None])
             return x + hits.where(terms[..., None, :], 0).sum()
 
-        return self.samples.apply(rule, *((y.movedim(dim, -1), 1) for y in (x, index, terms)))[
-            0
-        ].movedim(-1, dim)
+        operands = ((y.movedim(dim, -1), 1) for y in (x, index, terms))
+        return self.samples.apply(rule, *operands)[0].movedim(-1, dim)
 
     def _constant_pad_nd(self, x: Tensor, pad: list[int], value: float = 0) -> Tensor:
         return torch.nn.functional.pad(x, pad, value=self.graph.constant(value))
