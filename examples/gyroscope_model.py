@@ -5,7 +5,8 @@ gain, bias and a lag behind the cameras. The noise `s` has a floor, and parts th
 rate and with its jolts. The optical reference has a jitter of its own, which is learned too.
 
 The bias differs between recordings. Each one's is inferred from the rest with which it opens, and
-every path draws its own from what is then still unknown.
+every path draws its own from what is then still unknown. So does the gain, a little, and a rest says
+nothing about that, so each path draws a gain too.
 
 All of it is fitted at once, by backpropagating the energy score of sampled paths through
 `son.sdeint`. The score is least when the paths have the law of the references, and needs no
@@ -28,6 +29,7 @@ import torchsde_son as son
 
 # Units that make every parameter of order one, so that one learning rate serves them all.
 GAIN, BIAS, LAG, NOISE = 0.003, 0.003, 0.003, 0.001  # 1, rad/s, s, rad
+GAIN_SPREAD = 0.001  # of each entry, between recordings
 REST_NOISE = 1e-4  # rad/sqrt(s), of a gyroscope that lies still
 
 
@@ -65,10 +67,12 @@ class Gyroscope(son.SOnSDE):
         self.sizes = son.Signal(self.rates.stamps, sizes.square().sum(-2), "hold")
         mean, spread = sensor.infer_bias(windows.rest)
         self.bias = mean + noisy * spread * torch.randn_like(mean)
+        self.gain = torch.eye(3) + GAIN * sensor.gain_error
+        self.gain = self.gain + noisy * GAIN_SPREAD * torch.randn(windows.count, 3, 3)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         rate = self.rates(t + LAG * self.sensor.lag) - self.bias
-        return rate + GAIN * rate @ self.sensor.gain_error.T
+        return (self.gain * rate[..., None, :]).sum(-1)
 
     def diffusion(self, t: Tensor, R: Tensor) -> Tensor | None:
         squares = self.sensor.noise().square()
@@ -106,7 +110,7 @@ def fit(sensor: Sensor, paths: list[Path], steps: int, batch: int) -> None:
         some = windows.select(torch.randperm(windows.count)[:batch])
         loss = energy_score(simulate(sensor, some, paths=4), some.reference)
         optimizer.zero_grad()
-        loss.backward()
+        (loss + 0.01 * sensor.gain_error.square().sum()).backward()  # few turns say little of gain
         optimizer.step()
         schedule.step()
         bar.set_postfix(score=f"{loss.item():.3f}", refresh=False)
@@ -164,7 +168,7 @@ def draw(title: str, ts: Tensor, raw: Tensor, errors: Tensor, radii: Tensor, pat
 def main() -> None:
     parser = broad.command_line(__doc__)
     args = parser.parse_args()
-    steps, batch, paths = (60, 12, 49) if args.quick else (300, 32, 199)
+    steps, batch, paths = (60, 12, 49) if args.quick else (200, 32, 99)
     torch.set_default_dtype(torch.float64)
     training, rows, shares = functools.partial(fit, steps=steps, batch=batch), [], []
     try:
