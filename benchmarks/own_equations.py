@@ -257,17 +257,14 @@ def logarithm(rounds: int) -> None:
                 1e6 * times["log"],
                 times["log"] / times["exp"],
             ]
-        for dtype in torch.float32, torch.float64:
-            sde, R = son.NoisyGradientFlow(50), son.SpecialOrthogonal().random(50, 50, dtype=dtype)
+        for batch, steps in (1, 200), (64, 20):
+            sde, R = son.NoisyGradientFlow(50), son.Haar(50, dtype=torch.float64).sample((batch,))
             jobs = {
-                "solve": functools.partial(son.sdeint, sde, R, [0, 0.2], method="slem"),
-                "eigh": functools.partial(
-                    torch.linalg.eigh, torch.as_tensor(R + R.mT).as_subclass(Tensor)
-                ),
+                "solve": functools.partial(son.sdeint, sde, R, [0, steps / 1000], method="slem"),
+                "eigh": functools.partial(torch.linalg.eigh, R + R.mT),
             }
-            step, eigh = (
-                x / n for x, n in zip(side_by_side(jobs, rounds).values(), (200, 1), strict=True)
-            )
-            yield [f"a step of NoisyGradientFlow(50) over eigh, {dtype}", 1e6 * step, step / eigh]
+            solve, eigh = side_by_side(jobs, rounds).values()
+            name = f"a float64 step of NoisyGradientFlow(50) over eigh, batch {batch}"
+            yield [name, 1e6 * solve / steps, solve / steps / eigh]
 
     table("The logarithm", ["", "us", "ratio"], rows())

@@ -26,7 +26,7 @@ from ._models.neural import NeuralSDE
 from ._sde.base import SOnSDE
 from ._sde.signal import Signal
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IGSO3",
