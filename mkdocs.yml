@@ -44,6 +44,7 @@ plugins:
         python:
           options:
             force_inspection: true
+            filters: ["!^_", "^__init__$"]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

@@ -11,6 +11,7 @@ from mkdocs.structure.files import File, Files
 
 def on_files(files: Files, config: Any) -> Files:
     readme = (Path(config.docs_dir).parent / "README.md").read_text("utf-8")
+    readme = readme.replace(' align="right"', "")  # the site's column is too narrow for that
     files.append(File.generated(config, "index.md", content=re.sub(r'(?<=[("])docs/', "", readme)))
     return files
 

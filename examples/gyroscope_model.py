@@ -29,7 +29,6 @@ import torchsde_son as son
 
 # Units that make every parameter of order one, so that one learning rate serves them all.
 GAIN, BIAS, LAG, NOISE = 0.003, 0.003, 0.003, 0.001  # 1, rad/s, s, rad
-GAIN_SPREAD = 0.001  # of each entry, between recordings
 REST_NOISE = 1e-4  # rad/sqrt(s), of a gyroscope that lies still
 
 
@@ -42,6 +41,7 @@ class Sensor(nn.Module):
         self.bias = nn.Parameter(torch.zeros(3))
         self.lag = nn.Parameter(torch.zeros(()))
         self.log_noise = nn.Parameter(torch.zeros(4))
+        self.log_gain_spread = nn.Parameter(torch.tensor(-0.7))  # between recordings
         self.log_bias_spread = nn.Parameter(torch.tensor([0.0, -2.0]))
 
     def noise(self) -> Tensor:
@@ -67,8 +67,8 @@ class Gyroscope(son.SOnSDE):
         self.sizes = son.Signal(self.rates.stamps, sizes.square().sum(-2), "hold")
         mean, spread = sensor.infer_bias(windows.rest)
         self.bias = mean + noisy * spread * torch.randn_like(mean)
-        self.gain = torch.eye(3) + GAIN * sensor.gain_error
-        self.gain = self.gain + noisy * GAIN_SPREAD * torch.randn(windows.count, 3, 3)
+        own = noisy * sensor.log_gain_spread.exp() * torch.randn(windows.count, 3, 3)
+        self.gain = torch.eye(3) + GAIN * (sensor.gain_error + own)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         rate = self.rates(t + LAG * self.sensor.lag) - self.bias

@@ -94,6 +94,11 @@ def equation(drift=None, diffusion=None, n=3, prior_drift=None, **options):
     return type("Equation", (son.SOnSDE,), methods)(n, **options)
 
 
+def column(t):
+    """One time, or one for each sample, to broadcast against `(batch, width)`."""
+    return t[..., None] if isinstance(t, torch.Tensor) else t
+
+
 class Wavy(son.SOnSDE):
     """Smooth coefficients that depend on the time and, unless told otherwise, on the state."""
 
@@ -111,7 +116,7 @@ class Wavy(son.SOnSDE):
         return R.new_ones(1, self.n**2) / self.n if self.blind else R.flatten(-2)
 
     def drift(self, t, R):
-        return self.scale * torch.sin(self.features(R) @ self.A + 2 * t[..., None])
+        return self.scale * torch.sin(self.features(R) @ self.A + 2 * column(t))
 
     def prior_drift(self, t, R):
         b = self.diffusion(t, R)
@@ -119,10 +124,10 @@ class Wavy(son.SOnSDE):
 
     def u(self, t, R):
         """Girsanov's, in each channel or in the first for general noise."""
-        return torch.cos(t[..., None] + self.features(R) @ self.A[:, :1])
+        return torch.cos(column(t) + self.features(R) @ self.A[:, :1])
 
     def diffusion(self, t, R):
-        waves = torch.cos(self.features(R) @ self.B + t[..., None]).unflatten(-1, self.tail)
+        waves = torch.cos(self.features(R) @ self.B + column(t)).unflatten(-1, self.tail)
         return self.scale * (0.7 * waves if self.noise == "general" else 0.6 + 0.4 * waves)
 
 

@@ -7,7 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.modes import full_precision, is_differentiated, largest, rarely, traced, transformed
+from .._common.modes import (
+    full_precision,
+    in_a_hurry,
+    is_differentiated,
+    largest,
+    rarely,
+    traced,
+    transformed,
+)
 from .._common.recording import recorder
 from .._kernels import maps
 from . import opaque
@@ -81,7 +89,7 @@ def _spectral_log(rotations: Tensor) -> Tensor:
     R = rotations.reshape(-1, n, n)
     A = skew(R)
     cosines, V = torch.linalg.eigh(R - A)
-    if R.is_cpu and not largest(cosines[:, 0] < _NEAR[0]):  # a CPU can tell at no cost
+    if not in_a_hurry() and not largest(cosines[:, 0] < _NEAR[0]):
         factors = cosines.clamp_(max=1).acos_().div_(math.pi).sinc_()
         return skew(torch.bmm(V / factors[:, None], torch.bmm(V.mT, A))).view(rotations.shape)
     Z = torch.bmm(V.mT, torch.bmm(A, V))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-ZERO, ONE = 0, 1  # the ids of these constants
+ONE = 1  # the id of that constant; zero's is 0
 _FEW, _SEVERAL = 12, 64  # sizes up to which any function is unrolled, and a cheap one of scalars
 _CHEAP = {"add", "sub", "mul", "neg", "stop", "where"}
 _FOLDED: dict[str, Callable[..., Any]] = {
