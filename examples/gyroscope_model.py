@@ -35,13 +35,14 @@ REST_NOISE = 1e-4  # rad/sqrt(s), of a gyroscope that lies still
 class Sensor(nn.Module):
     """The parameters, which start at a gyroscope with no gain error, bias or lag."""
 
-    def __init__(self) -> None:
+    def __init__(self, gain_spread: float) -> None:
         super().__init__()
         self.gain_error = nn.Parameter(torch.zeros(3, 3))
         self.bias = nn.Parameter(torch.zeros(3))
         self.lag = nn.Parameter(torch.zeros(()))
         self.log_noise = nn.Parameter(torch.zeros(4))
-        self.log_gain_spread = nn.Parameter(torch.tensor(-0.7))  # between recordings
+        # Given, since a fit to a few trials absorbs their differences and finds too little.
+        self.register_buffer("gain_spread", torch.tensor(gain_spread))
         self.log_bias_spread = nn.Parameter(torch.tensor([0.0, -2.0]))
 
     def noise(self) -> Tensor:
@@ -67,8 +68,8 @@ class Gyroscope(son.SOnSDE):
         self.sizes = son.Signal(self.rates.stamps, sizes.square().sum(-2), "hold")
         mean, spread = sensor.infer_bias(windows.rest)
         self.bias = mean + noisy * spread * torch.randn_like(mean)
-        own = noisy * sensor.log_gain_spread.exp() * torch.randn(windows.count, 3, 3)
-        self.gain = torch.eye(3) + GAIN * (sensor.gain_error + own)
+        own = noisy * sensor.gain_spread * torch.randn(windows.count, 3, 3)
+        self.gain = torch.eye(3) + GAIN * sensor.gain_error + own
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         rate = self.rates(t + LAG * self.sensor.lag) - self.bias
@@ -167,12 +168,16 @@ def draw(title: str, ts: Tensor, raw: Tensor, errors: Tensor, radii: Tensor, pat
 
 def main() -> None:
     parser = broad.command_line(__doc__)
+    parser.add_argument(
+        "--gain-spread", type=float, default=0.0015, help="of the gain, between recordings (0.0015)"
+    )
     args = parser.parse_args()
+    make = functools.partial(Sensor, args.gain_spread)
     steps, batch, paths = (60, 12, 49) if args.quick else (200, 32, 99)
     torch.set_default_dtype(torch.float64)
     training, rows, shares = functools.partial(fit, steps=steps, batch=batch), [], []
     try:
-        for sensor, path, role in broad.models(args, "gyroscope_model", Sensor, training):
+        for sensor, path, role in broad.models(args, "gyroscope_model", make, training):
             windows = broad.read_windows([path])
             raw, euler = map(
                 windows.errors, (gyroscope_raw.integrate(windows), by_euler(sensor, windows))

@@ -86,7 +86,8 @@ def test_model_recovers_a_known_sensor(run, tmp_path):
         fields["opt_quat"][WINDOW + 200 : WINDOW + 400] = np.nan
         fields["movement"][-2 * lag :] = False  # where the roll has cut the signal
         write(tmp_path / f"{name}.hdf5", fields)
-    output = run("gyroscope_model", "second", "--fit", "first", "--data", tmp_path, "--quick")
+    options = "--data", tmp_path, "--quick", "--gain-spread", 0  # both trials have one gain
+    output = run("gyroscope_model", "second", "--fit", "first", *options)
 
     assert numbers(output, "lag:")[1] == pytest.approx(lag, abs=0.1)
     assert numbers(output, "bias:") == pytest.approx(bias, abs=0.001)
