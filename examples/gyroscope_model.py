@@ -5,8 +5,8 @@ gain, bias and a lag behind the cameras. The noise `s` has a floor, and parts th
 rate and with its jolts. The optical reference has a jitter of its own, which is learned too.
 
 The bias differs between recordings. Each one's is inferred from the rest with which it opens, and
-every path draws its own from what is then still unknown. So does the gain, a little, and a rest says
-nothing about that, so each path draws a gain too.
+every path draws its own from what is then still unknown. The gain differs a little too, and a rest
+says nothing about that, so each path also draws a gain.
 
 All of it is fitted at once, by backpropagating the energy score of sampled paths through
 `son.sdeint`. The score is least when the paths have the law of the references, and needs no

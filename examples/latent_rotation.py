@@ -1,7 +1,7 @@
 """Fill the gaps in irregularly sampled orientations with a neural SDE on SO(3).
 
 The hidden path across a gap is a Brownian bridge between the two frames that are shown. An encoder
-reads the shown frames around the gap, corrects a spline's drift, and sets the noise. Each gap is one
+reads the shown frames around it, corrects a spline's drift, and sets the noise. Each gap is one
 sample, on its own clock. Training raises the likelihood of the hidden frames under the paths' law.
 
 Three frames in four are hidden, at random. `broad.py` says where to download the data.
