@@ -152,7 +152,7 @@ def draw(title: str, ts: Tensor, raw: Tensor, errors: Tensor, radii: Tensor, pat
     left.plot(ts[1:], broad.rms(raw)[1:], color="C1", label="raw gyroscope")
     left.plot(ts[1:], broad.rms(errors)[1:], color="C0", label="model")
     left.set(xlabel="time in the window (s)", ylabel="RMS error (degrees)", ylim=(0, None))
-    left.legend(loc="center right")
+    left.legend()
     number, end, radius = torch.arange(1, errors.shape[1] + 1), errors[-1], radii[-1]
     right.bar(number.numpy(), radius.numpy(), color="C0", alpha=0.25, label="90 % region")
     right.plot(number[end <= radius], end[end <= radius], "o", color="C0", label="reference inside")
