@@ -13,7 +13,7 @@ from .._problem.problem import Problem
 from .._sde.base import SOnSDE, check_count
 from .._sde.flow import FlowEquation
 from .._sde.roles import written_methods
-from .sdeint import select
+from .sdeint import listed, select
 
 
 def flow(
@@ -54,13 +54,7 @@ def flow(
         "progress",
     }:
         raise TypeError(f"`flow` has no argument {min(unknown)!r}.")
-    params = (
-        None
-        if adjoint_params is None
-        else [adjoint_params]
-        if isinstance(adjoint_params, Tensor)
-        else [*adjoint_params]
-    )
+    params = None if adjoint_params is None else listed(adjoint_params)
     return uncompiled(_run)(
         select(method, sde), (sde, y0, ts), {"dt": dt, **arguments}, probes, params
     )

@@ -127,8 +127,6 @@ def sdeint_adjoint(
     """
     if adjoint_params is None:
         adjoint_params = sde.parameters() if isinstance(sde, torch.nn.Module) else ()
-    elif isinstance(adjoint_params, Tensor):
-        adjoint_params = (adjoint_params,)
     result = run(
         select(method, sde),
         sde,
@@ -146,9 +144,14 @@ def sdeint_adjoint(
         seed=seed,
         progress=progress,
         extra_solver_state=extra_solver_state,
-        adjoint_params=[*adjoint_params],
+        adjoint_params=listed(adjoint_params),
     )
     return _with_extra(result, logqp) if extra else result
+
+
+def listed(params: Iterable[Tensor]) -> list[Tensor]:
+    """A lone tensor is one parameter, and not a list of its rows."""
+    return [params] if isinstance(params, Tensor) else [*params]
 
 
 def select(method: str | None, sde: Any) -> type[Solver]:
