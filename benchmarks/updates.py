@@ -66,7 +66,7 @@ def methods(rounds: int) -> None:
 
 def kernels(rounds: int) -> None:
     """Where the kernels stop paying. It switches them with a private flag."""
-    from torchsde_son._jit import gate
+    from torchsde_son._compiler.native import gate
 
     def solve(run: Callable[[None], object], enabled: bool) -> None:
         gate.enabled = enabled

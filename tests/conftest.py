@@ -3,7 +3,7 @@ import os
 import pytest
 import torch
 
-from torchsde_son._jit import gate
+from torchsde_son._compiler.native import gate
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -9,7 +9,7 @@ import torchsde
 from scipy.stats import special_ortho_group
 
 import torchsde_son as son
-from torchsde_son._jit import gate
+from torchsde_son._compiler.native import gate
 
 F32, F64 = torch.float32, torch.float64
 EULER = ["stasp", "slem", "cayley_em"]

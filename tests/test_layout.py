@@ -40,9 +40,9 @@ def test_imports_point_down_the_manuals_table_and_form_no_cycle():
 
 def test_private_names_of_our_libraries_have_one_module_each():
     private = r"torch\.(\w+\.)*_[a-zA-Z]|\._(version|modules|parameters|buffers|\w+_hooks)\b"
-    assert files_with(private) == ["_common.torch_private"]
-    assert files_with(r"_core\.|torchsde\._") == ["_common.torchsde_private"]
+    assert files_with(private) == ["_compat.torch_private"]
+    assert files_with(r"_core\.|torchsde\._") == ["_compat.torchsde_private"]
 
 
 def test_only_the_gate_takes_an_address():
-    assert files_with(r"\.data_ptr\(|\.ctypes\b|import ctypes") == ["_jit.gate"]
+    assert files_with(r"\.data_ptr\(|\.ctypes\b|import ctypes") == ["_compiler.native.gate"]

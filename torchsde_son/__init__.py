@@ -6,7 +6,7 @@ Importing this package adds its methods to `torchsde.sdeint` and `torchsde.sdein
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from . import _moved
+from ._compat import moved as _moved
 from ._distributions.haar import Haar
 from ._distributions.igso3 import IGSO3
 from ._distributions.wrapped_normal import WrappedNormal
@@ -16,6 +16,7 @@ from ._entry.flow import flow
 from ._entry.integrator import Integrator
 from ._entry.sdeint import sdeint, sdeint_adjoint
 from ._entry.solvers import SLEM, CayleyEM, LieHeun, LieMilstein, LieWeak2, STaSP
+from ._equation.base import SOnSDE
 from ._geometry.algebra import hat, vee
 from ._geometry.logarithm import log
 from ._geometry.manifold import SpecialOrthogonal
@@ -23,8 +24,7 @@ from ._geometry.retractions import cayley, exp, tasp
 from ._models.brownian_motion import BrownianMotion
 from ._models.gradient_flow import NoisyGradientFlow
 from ._models.neural import NeuralSDE
-from ._sde.base import SOnSDE
-from ._sde.signal import Signal
+from ._time.signal import Signal
 
 __version__ = "0.2.0"
 

@@ -13,7 +13,7 @@ import torch
 from support import plain_torch, rotations, skews
 
 import torchsde_son as son
-from torchsde_son._jit import gate
+from torchsde_son._compiler.native import gate
 
 GUARD, MARK, zones = 256, 12345.0, []
 

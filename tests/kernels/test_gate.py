@@ -10,8 +10,8 @@ from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchsde_son as son
+from torchsde_son._compiler.native.joining import sized
 from torchsde_son._geometry import algebra
-from torchsde_son._kernels.joining import sized
 
 HERE = Path(__file__).parent
 

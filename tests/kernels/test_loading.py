@@ -9,7 +9,7 @@ import contextlib, sys, torch, torchsde_son as son
 assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
 compiled = []
 with contextlib.suppress(ImportError):
-    from torchsde_son._jit import compiler
+    from torchsde_son._compiler.native import build as compiler
     emit = compiler._emit
     compiler._emit = lambda *args: compiled.append(args) or emit(*args)
 R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))

@@ -7,8 +7,8 @@ import pytest
 import torch
 from support import F32, F64, all_close, rotations, with_gradients
 
+from torchsde_son._compiler.native.signature import Slots
 from torchsde_son._geometry.turning import plain_turn, turn
-from torchsde_son._jit.signature import Slots
 from torchsde_son._kernels import turn as kernel
 
 CASES = [(2, F64, False), (3, F32, False), (3, F64, True), (4, F64, False), (7, F32, True)]

@@ -17,7 +17,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._integrate.steppers.eager import Stepper
+from torchsde_son._solve.executors.eager import Stepper
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 

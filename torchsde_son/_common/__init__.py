@@ -1,1 +1,1 @@
-"""What every layer may use: torch's modes, the private names of our libraries, and wording."""
+"""What every layer may use: the modes of torch, series, arrays and wording."""

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat.torch_private import gradient_hooks
 from .modes import full_precision
-from .torch_private import gradient_hooks
 
 
 def probe(like: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .torch_private import building_graph, may_be_differentiated, transformed, watched
+from .._compat.torch_private import building_graph, may_be_differentiated, transformed, watched
 
 __all__ = ["transformed"]
 

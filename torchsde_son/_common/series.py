@@ -20,6 +20,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 LIMIT = {"split": 0.6, "exp": 1.0}
 CAYLEY_LIMIT = 16.0  # of |Z|_F, up to which an inverse, even without pivots, gives a rotation
 MOST_SQUARINGS = 8  # between two corrections, since each doubles the rounding
+POLISH_EVERY = 16  # steps of a kernel between two corrections of the rounding
 SKEW_TOLERANCE = 1e-2  # of |Z + Z^T|_F, relative to 1 + |Z|_F
 
 _TAYLOR_TERMS = 48  # 0.36^48 is far below float64's precision

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, register_kl
 
+from .._equation.base import check_count
 from .._geometry.manifold import SpecialOrthogonal
-from .._sde.base import check_count
 from .base import OnRotations, broadcast
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.distributions import constraints, register_kl
 
 from .._common.modes import full_precision, is_differentiated, largest
+from .._compiler.native import gate
+from .._compiler.native.joining import load
 from .._geometry.algebra import hat
 from .._geometry.quaternion import quaternion
 from .._geometry.retractions import exp
 from .._geometry.rounding import orthogonalise
-from .._jit import gate
-from .._kernels.joining import load
 from .base import OnRotations, Rotations, broadcast, check_size, parameter, widen
 from .haar import Haar
 from .heat_kernel import log_density_and_score, sample_rotation_vectors
@@ -127,7 +127,11 @@ class IGSO3(OnRotations):
         loc, t, shape = self.loc, self._variance, (*sample_shape, *self.batch_shape)
         if sample_shape:
             loc, t = loc.expand(*shape, 3, 3), t.expand(shape)
-        if gate.is_open() and loc.is_cpu and (kernel := load("heat.draw", loc.dtype)):
+        if (
+            gate.is_open()
+            and loc.is_cpu
+            and (kernel := load("_kernels.programs.heat.draw", loc.dtype))
+        ):
             key = int(torch.randint(2**63 - 1, (), device="cpu"))
             if drawn := kernel(loc, t if t.ndim == 1 else t.reshape(-1), key, with_vectors):
                 return drawn[0], drawn[1]

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._common.messages import warn
 from .._common.modes import uncompiled
-from .._integrate.events import Passage
-from .._problem.problem import Problem
+from .._solve.events import Passage
+from .._solve.problem import Problem
 from .sdeint import select
 
 

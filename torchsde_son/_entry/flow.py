@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._common.modes import uncompiled
-from .._integrate.solve import solve
+from .._equation.base import SOnSDE, check_count
+from .._equation.flow import FlowEquation
+from .._equation.roles import written_methods
 from .._noise.sources import SeededNoise
-from .._problem.problem import Problem
-from .._sde.base import SOnSDE, check_count
-from .._sde.flow import FlowEquation
-from .._sde.roles import written_methods
+from .._solve.problem import Problem
+from .._solve.solve import solve
 from .sdeint import listed, select
 
 

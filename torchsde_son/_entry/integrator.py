@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.torch_private import submodules, version
-from .._integrate.loop import Loop
-from .._integrate.solve import choose_stepper, warn_if_coarse
-from .._integrate.steppers.eager import Stepper
-from .._noise.sources import GivenNoise, noise_of
-from .._problem.grid import Block, step_counts
-from .._problem.initial import Initial
-from .._problem.problem import Problem
-from .._problem.times import ClockFormat, Times
-from .._sde.signal import signals_of
-from .._sde.space import State
+from .._compat.torch_private import submodules, version
+from .._equation.space import State
+from .._noise.sources import GivenNoise
+from .._solve.executors.eager import Stepper
+from .._solve.initial import Initial
+from .._solve.loop import Loop
+from .._solve.problem import Problem, noise_of
+from .._solve.solve import choose_stepper, warn_if_coarse
+from .._time.grid import Block, step_counts
+from .._time.signal import signals_of
+from .._time.times import ClockFormat, Times
 from .sdeint import select
 
 _FEWEST_FOR_A_KERNEL = 16  # steps in one call, below which single steps are faster

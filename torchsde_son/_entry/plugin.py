@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._common import torchsde_private as _torchsde
-from .._common.messages import check_choice, near_match
-from .._entry.solvers import METHODS
-from .._problem.times import Times
+from .._common.messages import check_choice, near_match, warn
+from .._compat import torchsde_private as _torchsde
+from .._time.times import Times
+from .solvers import METHODS
 
 
 def _check(method: Any, ts: Any) -> None:
@@ -19,4 +19,6 @@ def _check(method: Any, ts: Any) -> None:
 
 
 def install() -> None:
-    _torchsde.register(METHODS, _check)
+    failure = _torchsde.register(METHODS, _check)
+    if failure:
+        warn(failure)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._common.messages import check_choice
-from .._common.torchsde_private import own_methods
+from .._compat.torchsde_private import own_methods
 from .solvers import METHODS, Solver, run
 
 _COUNTERPARTS = {"euler": "stasp"} | dict.fromkeys(("milstein", "srk", "log_ode"), "lie_milstein")

@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from .._common.modes import uncompiled
-from .._common.torchsde_private import BaseSDESolver, unwrap
-from .._integrate.solve import solve
-from .._problem.problem import Problem
+from .._compat.torchsde_private import BaseSDESolver, unwrap
 from .._schemes import euler, heun, milstein, weak2
 from .._schemes.scheme import Scheme
+from .._solve.problem import Problem
+from .._solve.solve import solve
 
 
 def run(

@@ -8,8 +8,8 @@ from torch.linalg import matrix_norm
 from .._common.modes import full_precision, largest, rarely, traced
 from .._common.recording import recorder
 from .._common.series import SKEW_TOLERANCE
+from .._compiler.native.flags import HALVED, UNFIT
 from .._kernels import maps
-from .._kernels.flags import HALVED, UNFIT
 from . import opaque, plain
 from .algebra import check_matrices
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._common.modes import traced, transformed
 from .._common.recording import recorder
-from .._jit.signature import Slots
+from .._compiler.native.signature import Slots
 from .._kernels import turn as kernel
 from . import opaque, plain
 from .algebra import dimension

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._jit import gate
-from .flags import UNFIT
-from .joining import attach, needs_gradient, sized
+from .._compiler.native import gate
+from .._compiler.native.flags import UNFIT
+from .._compiler.native.joining import attach, needs_gradient, sized
 
 
 def launch(

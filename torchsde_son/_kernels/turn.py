@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._jit import gate
-from .._jit.signature import Slots
-from .flags import HALVED, UNFIT
-from .joining import LARGEST_N, attach, load, needs_gradient, sized
+from .._compiler.native import gate
+from .._compiler.native.flags import HALVED, UNFIT
+from .._compiler.native.joining import LARGEST_N, attach, load, needs_gradient, sized
+from .._compiler.native.signature import Slots
 
 _loaded: dict[tuple[Any, ...], gate.Kernel] = {}
 
@@ -29,7 +29,7 @@ def _kernel(name: str, program: tuple[Any, ...]) -> gate.Kernel | None:
         kernel = sized(name, dtype, R[-1], *fixed)
     else:
         kernel = (
-            load(f"frames.{name}", dtype, R[-2], *fixed, R[-1])
+            load(f"_kernels.programs.frames.{name}", dtype, R[-2], *fixed, R[-1])
             if world and R[-2] <= 4 * LARGEST_N
             else None
         )

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import as_tensor
-from .._sde.base import SOnSDE
-from .._sde.roles import still_uses
+from .._equation.base import SOnSDE
+from .._equation.roles import still_uses
 
 
 class BrownianMotion(SOnSDE):

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from .._equation.base import SOnSDE
 from .._geometry.algebra import vee
 from .._geometry.logarithm import log
-from .._sde.base import SOnSDE
 
 
 class NoisyGradientFlow(SOnSDE):

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import to_device
-from .._jit import gate
-from .._kernels.joining import load
+from .._compiler.native import gate
+from .._compiler.native.joining import load
 from .._kernels.threefry import threefry
 
 _TILE = 64  # numbers that the kernel writes at a time
@@ -55,7 +55,11 @@ def normals(
         tiles, among = (places // _TILE).unique_consecutive(return_inverse=True)
         count, skipped = len(tiles), tiles - torch.arange(len(tiles), device=device)
     exact = skipped is None or size < 2**24 * _TILE  # the kernel reads `skipped` as reals
-    kernel = load("normals.fill", dtype) if gate.is_open() and deviations.is_cpu and exact else None
+    kernel = (
+        load("_kernels.programs.normals.fill", dtype)
+        if gate.is_open() and deviations.is_cpu and exact
+        else None
+    )
     offsets = None if skipped is None else skipped.to(dtype)
     if results := kernel and kernel(deviations, range(count), offsets, first_row, *key):
         drawn = results[0]

@@ -10,16 +10,14 @@ from typing import Any
 
 import numpy as np
 import torch
-import torchsde
 from torch import Tensor
 
 from .._common.arrays import to_device
-from .._common.torchsde_private import clock
-from .._problem.grid import Block
-from .._problem.problem import Problem
-from .._problem.times import Times
+from .._compat.torchsde_private import clock
+from .._equation.equation import Equation
 from .._schemes.scheme import Extra
-from .._sde.equation import Equation
+from .._time.grid import Block
+from .._time.times import Times
 from .normals import normals
 
 Draw = tuple[Tensor, Tensor | None]  # `dW` and the extra, with a leading axis of steps
@@ -215,26 +213,3 @@ def _deep_recursion() -> Iterator[None]:
 
 
 Noise = SeededNoise | GivenNoise
-
-
-def noise_of(problem: Problem) -> Noise:
-    equation, extra, bm, times = (
-        problem.equation,
-        problem.scheme.extra_noise,
-        problem.bm,
-        problem.times,
-    )
-    if bm is None:
-        if problem.tolerance is None:
-            return SeededNoise(equation, extra, problem.seed)
-        # A rejected step must see the same path again, at times that are not known beforehand.
-        bm = torchsde.BrownianInterval(
-            times.values.min(),
-            times.values.max(),
-            size=(equation.batch, equation.channels),
-            dtype=equation.dtype,
-            device=equation.device,
-            entropy=problem.seed,
-            levy_area_approximation="foster" if extra == "area" else "none",
-        )
-    return GivenNoise(equation, extra, bm, times, is_ours=problem.bm is None)

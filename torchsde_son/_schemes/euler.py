@@ -1,7 +1,7 @@
 """The three Euler-Maruyama schemes. They share the increment, and differ in the retraction."""
 
-from .._sde.equation import Equation
-from .._sde.space import State
+from .._equation.equation import Equation
+from .._equation.space import State
 from .scheme import Retract, Scheme, Step
 
 

@@ -1,8 +1,8 @@
 """Heun's method on the group."""
 
-from .._sde.equation import Equation
-from .._sde.increment import combine
-from .._sde.space import State
+from .._equation.equation import Equation
+from .._equation.increment import combine
+from .._equation.space import State
 from .scheme import Retract, Scheme, Step
 
 

@@ -1,8 +1,8 @@
 """Milstein's method on the group."""
 
+from .._equation.equation import Equation
+from .._equation.space import State
 from .._geometry.algebra import identity_like
-from .._sde.equation import Equation
-from .._sde.space import State
 from .scheme import Retract, Scheme, Step
 
 

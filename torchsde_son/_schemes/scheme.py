@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._sde.equation import Equation
-from .._sde.increment import Increment
-from .._sde.space import State
+from .._equation.equation import Equation
+from .._equation.increment import Increment
+from .._equation.space import State
 
 
 class Step(NamedTuple):

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from .._sde.equation import Equation
-from .._sde.increment import Increment, combine
-from .._sde.space import State
+from .._equation.equation import Equation
+from .._equation.increment import Increment, combine
+from .._equation.space import State
 from .scheme import Retract, Scheme, Step
 
 

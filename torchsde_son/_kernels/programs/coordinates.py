@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from ..._jit.arguments import Array
-from ..._jit.language import Operand, Value, loop, when
-from .closed_form import POSITIONS
+from ..._compiler.native.arguments import Array
+from ..._compiler.native.closed_form import POSITIONS
+from ..._compiler.native.language import Operand, Value, loop, when
 from .matrices import Matrix
 from .signatures import Turns
 

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..._common.series import COLUMN_LIMIT, column_series
-from ..._jit.arguments import Arguments
-from ..._jit.language import (
+from ..._common.series import COLUMN_LIMIT, POLISH_EVERY, column_series
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.flags import UNFIT
+from ..._compiler.native.language import (
     Operand,
     Pointer,
     Value,
@@ -23,12 +24,11 @@ from ..._jit.language import (
     table,
     when,
 )
-from ..._jit.signature import declares
-from ..flags import UNFIT
+from ..._compiler.native.signature import declares
 from . import signatures
 from .coordinates import rotations, write_gradients, write_hat
 from .matrices import Layout, Matrix
-from .signatures import POLISH_EVERY, Turns
+from .signatures import Turns
 
 
 @subroutine

@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from ..._jit.arguments import Arguments
-from ..._jit.elementary import atan2, exp, sin
-from ..._jit.language import (
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.closed_form import Retraction, dot, flat, polish, square
+from ..._compiler.native.elementary import atan2, exp, sin
+from ..._compiler.native.language import (
     VECTOR_BYTES,
     WORD,
     Value,
@@ -20,10 +21,9 @@ from ..._jit.language import (
     when,
     where,
 )
-from ..._jit.signature import Number, Reads, Signature, Strided, Writes, declares
-from ..._jit.tiles import Units, tiles
+from ..._compiler.native.signature import Number, Reads, Signature, Strided, Writes, declares
+from ..._compiler.native.tiles import Units, tiles
 from ..threefry import threefry
-from .closed_form import Retraction, dot, flat, polish, square
 from .normals import box_muller, uniform
 
 _UNIFORM_PROPOSALS = 3.0

@@ -3,16 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ..._common.series import SKEW_TOLERANCE
-from ..._jit.arguments import Arguments
-from ..._jit.language import Value, intrinsic, loop, when
-from ..._jit.signature import declares
-from ..flags import UNFIT
+from ..._common.series import POLISH_EVERY, SKEW_TOLERANCE
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.flags import UNFIT
+from ..._compiler.native.language import Value, intrinsic, loop, when
+from ..._compiler.native.signature import declares
 from . import signatures
 from .coordinates import basis, rotations, write_gradients, write_hat
 from .matrices import Matrix
 from .polynomial import Retraction
-from .signatures import POLISH_EVERY, Turns, matrices
+from .signatures import Turns, matrices
 
 
 def _samples(args: Arguments) -> Iterator[Value]:

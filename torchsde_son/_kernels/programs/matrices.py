@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._jit.language import (
+from ..._compiler.native.language import (
     VECTOR_BYTES,
     Operand,
     Pointer,

@@ -7,9 +7,9 @@ import math
 from typing import Any
 
 from ..._common.series import trigonometric
-from ..._jit.arguments import Arguments
-from ..._jit.elementary import horner, log_of_normal, terms
-from ..._jit.language import (
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.elementary import horner, log_of_normal, terms
+from ..._compiler.native.language import (
     INTEGER,
     WORD,
     Operand,
@@ -22,7 +22,15 @@ from ..._jit.language import (
     real,
     shuffle,
 )
-from ..._jit.signature import Length, Number, Reads, Signature, Strided, Writes, declares
+from ..._compiler.native.signature import (
+    Length,
+    Number,
+    Reads,
+    Signature,
+    Strided,
+    Writes,
+    declares,
+)
 from ..threefry import threefry
 
 WIDTH = 32  # several registers at a time, since each round waits for the one before

@@ -10,9 +10,19 @@ from __future__ import annotations
 import math
 
 from ..._common.series import CAYLEY_LIMIT, LIMIT, MOST_SQUARINGS, approximations
-from ..._jit.arguments import Arguments
-from ..._jit.language import Operand, Value, Variable, itemsize, loop, real, repeat, table, when
-from ..flags import HALVED, UNFIT
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.flags import HALVED, UNFIT
+from ..._compiler.native.language import (
+    Operand,
+    Value,
+    Variable,
+    itemsize,
+    loop,
+    real,
+    repeat,
+    table,
+    when,
+)
 from .matrices import MIRROR_FROM, Matrix
 
 _POWER = 3  # `highest_power(n)` for every n that the kernels take

@@ -2,11 +2,18 @@
 
 from typing import Any, NamedTuple
 
-from ..._jit.arguments import Arguments, Array
-from ..._jit.language import INTEGER, Operand, Pointer, Value, constant, loop, minimum, when
-from ..._jit.signature import Keeps, Number, Reads, Signature, Strided, Writes
-
-POLISH_EVERY = 16  # steps between two corrections of the rounding
+from ..._compiler.native.arguments import Arguments, Array
+from ..._compiler.native.language import (
+    INTEGER,
+    Operand,
+    Pointer,
+    Value,
+    constant,
+    loop,
+    minimum,
+    when,
+)
+from ..._compiler.native.signature import Keeps, Number, Reads, Signature, Strided, Writes
 
 
 def _cost(n: int) -> float:

@@ -5,28 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._common.series import SKEW_TOLERANCE
-from ..._jit.arguments import Arguments
-from ..._jit.derivative import Gradients
-from ..._jit.emitter import Emitter
-from ..._jit.graph import Graph, Symbols
-from ..._jit.language import (
-    VECTOR_BYTES,
-    Operand,
-    Pointer,
-    Value,
-    Variable,
-    constant,
-    intrinsic,
-    itemsize,
-    loop,
-    when,
-)
-from ..._jit.signature import declares
-from ..._jit.tiles import Tile, tiles
-from ..flags import UNFIT
-from . import signatures, symbolic
-from .closed_form import (
+from ..._common.series import POLISH_EVERY, SKEW_TOLERANCE
+from ..._compiler.graph import geometry as symbolic
+from ..._compiler.graph.derivative import Gradients
+from ..._compiler.graph.graph import Graph, Symbols
+from ..._compiler.native.arguments import Arguments
+from ..._compiler.native.closed_form import (
     Matrix,
     Retraction,
     add,
@@ -39,7 +23,24 @@ from .closed_form import (
     transpose,
     twice_vee,
 )
-from .signatures import POLISH_EVERY, Turns, matrices
+from ..._compiler.native.emitter import Emitter
+from ..._compiler.native.flags import UNFIT
+from ..._compiler.native.language import (
+    VECTOR_BYTES,
+    Operand,
+    Pointer,
+    Value,
+    Variable,
+    constant,
+    intrinsic,
+    itemsize,
+    loop,
+    when,
+)
+from ..._compiler.native.signature import declares
+from ..._compiler.native.tiles import Tile, tiles
+from . import signatures
+from .signatures import Turns, matrices
 
 
 def _width() -> int:

@@ -1,0 +1,1 @@
+"""The arithmetic of one sample: operators, geometry and derivatives."""

@@ -1,1 +1,0 @@
-"""The loop, step control and the adjoint."""

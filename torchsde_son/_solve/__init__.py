@@ -1,0 +1,1 @@
+"""A solve: the checked problem, the step, the driver and its executors."""

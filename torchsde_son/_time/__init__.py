@@ -1,0 +1,1 @@
+"""Time: the given times, the grid of steps, signals, and the `t` that an equation sees."""
