@@ -87,7 +87,7 @@ _hurry = _Hurry()
 
 @contextlib.contextmanager
 def hurrying() -> Iterator[list[Tensor]]:
-    """Let `rarely` answer without waiting for the device.
+    """Let `any_or_defer` answer without waiting for the device.
 
     Its conditions gather in the list. If one turns out to hold, the work must be done again.
     """
@@ -98,11 +98,11 @@ def hurrying() -> Iterator[list[Tensor]]:
         _hurry.doubts = before
 
 
-def in_a_hurry() -> bool:
+def checks_are_deferred() -> bool:
     return _hurry.doubts is not None and not transformed()
 
 
-def rarely(condition: Tensor) -> bool:
+def any_or_defer(condition: Tensor) -> bool:
     """Whether any entry is set. In a hurry the answer is no, and is checked later."""
     if _hurry.doubts is None or transformed():
         return bool(largest(condition))

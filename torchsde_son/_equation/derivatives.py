@@ -77,7 +77,7 @@ def pushforward(product: Linear, like: Tensor) -> Linear:
     return pullback(product, torch.zeros_like(like), after=[like])[1]
 
 
-def settle(x: Tensor, connected: bool) -> Tensor:
+def drop_probe_graph(x: Tensor, connected: bool) -> Tensor:
     """Drop the graph of a result of `pullback` if only the derivative itself gave it one.
 
     `connected` says that the result is already known to depend on something that needs gradients.

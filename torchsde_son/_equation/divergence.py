@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_rank, vector_norm
 
-from .._common.modes import rarely
+from .._common.modes import any_or_defer
 from .._common.recording import recorder
 
 
@@ -70,7 +70,7 @@ def _scales(b: Tensor, cut: float) -> tuple[Tensor, Tensor]:
     rows, columns = (b.abs().amax(axis, keepdim=True) for axis in (-1, -2))
     largest = rows.amax(-2, keepdim=True)
     rows, columns = (torch.where(x > 0, x / largest, 1) for x in (rows, columns))
-    if not rarely(torch.minimum(rows, columns) < 1e-3):
+    if not any_or_defer(torch.minimum(rows, columns) < 1e-3):
         return torch.ones_like(rows), torch.ones_like(columns)
     plain, by_rows, by_columns = (
         matrix_rank(x.nan_to_num(), rtol=b.new_full((), rtol))[..., None, None]

@@ -13,7 +13,7 @@ from .._common.recording import sealed
 from .._compat.torch_private import version
 from .._time.stage import Stage
 from . import divergence
-from .derivatives import Independent, Linear, pullback, pushforward, settle
+from .derivatives import Independent, Linear, drop_probe_graph, pullback, pushforward
 from .increment import Increment
 from .space import Space, State
 
@@ -144,10 +144,10 @@ class Equation(abc.ABC):
         along = self._along_columns if self.noise == "general" else self._along_axes
         try:
             self.check_samples_are_apart(b, product, "diffusion")
-            derivative = settle(along(b, product, J), connected)
+            derivative = drop_probe_graph(along(b, product, J), connected)
         except Independent:
             derivative = None
-        return settle(b, connected), derivative
+        return drop_probe_graph(b, connected), derivative
 
     def _along_columns(self, b: Tensor, product: Linear, J: Tensor | None) -> Tensor:
         """One directional derivative for each channel."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .coordinate import CoordinateEquation
-from .derivatives import Independent, pullback, settle
+from .derivatives import Independent, drop_probe_graph, pullback
 from .space import State
 
 
@@ -47,12 +47,12 @@ class FlowEquation(CoordinateEquation):
         try:
             self.check_samples_are_apart(a, product, "drift")
             total = sum((product(v.expand_as(zero)) * v).sum(-1, keepdim=True) for v in directions)
-            self._divergence = settle(
+            self._divergence = drop_probe_graph(
                 total / (1 if self.probes is None else len(directions)), connected
             )
         except Independent:
             self._divergence = zero[:, :1]
-        return settle(a, connected)
+        return drop_probe_graph(a, connected)
 
     def step_kl(self, t: Tensor, y: State, h: Any, a: Any, b: Any) -> Tensor:
         return self._divergence * -h

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._common.modes import (
+    any_or_defer,
+    checks_are_deferred,
     full_precision,
-    in_a_hurry,
     is_differentiated,
     largest,
-    rarely,
     traced,
     transformed,
 )
@@ -66,7 +66,7 @@ def _closed_form(R: Tensor) -> Tensor:
 
 
 def _log_any_size(R: Tensor, defects: Tensor) -> Tensor:
-    if rarely(has_nan := defects.isnan()):  # `eigh` would fail for the whole batch
+    if any_or_defer(has_nan := defects.isnan()):  # `eigh` would fail for the whole batch
         clean = torch.where(has_nan[..., None, None], identity_like(R), R)
         return _log_any_size(clean, defects.nan_to_num(0)).masked_fill(
             has_nan[..., None, None], math.nan
@@ -89,7 +89,7 @@ def _spectral_log(rotations: Tensor) -> Tensor:
     R = rotations.reshape(-1, n, n)
     A = skew(R)
     cosines, V = torch.linalg.eigh(R - A)
-    if not in_a_hurry() and not largest(cosines[:, 0] < _NEAR[0]):
+    if not checks_are_deferred() and not largest(cosines[:, 0] < _NEAR[0]):
         factors = cosines.clamp_(max=1).acos_().div_(math.pi).sinc_()
         return skew(torch.bmm(V / factors[:, None], torch.bmm(V.mT, A))).view(rotations.shape)
     Z = torch.bmm(V.mT, torch.bmm(A, V))
@@ -114,7 +114,7 @@ def _quarter_turns(B: Tensor, near: Tensor) -> Tensor:
     error.diagonal(dim1=-2, dim2=-1).add_(near)
     J = torch.baddbmm(J, J, error, alpha=0.5)
     failed = torch.linalg.vector_norm(error, dim=(-2, -1)) > torch.finfo(B.dtype).eps ** 0.5
-    if rarely(failed):
+    if any_or_defer(failed):
         counts = near.sum(-1) * failed
         for count in set(counts.tolist()) - {0}:
             samples = counts == count

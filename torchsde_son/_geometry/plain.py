@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from .._common.modes import in_a_hurry, largest, rarely, traced
+from .._common.modes import any_or_defer, checks_are_deferred, largest, traced
 from .._common.series import (
     CAYLEY_LIMIT,
     COLUMN_LIMIT,
@@ -53,7 +53,7 @@ def offset(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     if kind == "cayley":
         return _cayley_offset(Z), torch.zeros_like(Z[..., :1, :1], dtype=torch.bool)
     D, split = _polynomial("split", Z)
-    if rarely(split):
+    if any_or_defer(split):
         D = torch.where(split, _exact_tasp_offset(Z), D)
     return D, torch.zeros_like(split)
 
@@ -94,10 +94,10 @@ def _turn_columns(X: Tensor, Z: Tensor, kind: str) -> tuple[Tensor, Tensor]:
         large = large | (size > COLUMN_LIMIT[kind] * before)
         term = torch.where(large, 0, term)
         change = change.add(term, alpha=coefficient)
-        if not in_a_hurry() and not largest(before * ~large * bound > eps / 8):
+        if not checks_are_deferred() and not largest(before * ~large * bound > eps / 8):
             break
     change, large = change[..., :-1], large.any(-1, keepdim=True)
-    if not rarely(large):
+    if not any_or_defer(large):
         return X + change, large.any()
     D, split = offset(kind, Z)
     return X + torch.where(large, D @ X, change), (split & large).any()
@@ -135,7 +135,7 @@ def _prefix_products(E: Tensor) -> Tensor:
 
 
 def _check_domain(norms: Tensor) -> None:
-    if not traced() and rarely(norms >= 1):
+    if not traced() and any_or_defer(norms >= 1):
         raise OutsideDomain(norms.detach())
 
 
@@ -180,8 +180,8 @@ def _powers(Z: Tensor) -> tuple[list[Tensor], Tensor]:
 def _polynomial(kind: str, Z: Tensor) -> tuple[Tensor, Tensor]:
     """Matrix products only. In range, the host reads one number, and in a hurry none."""
     powers, bound = _powers(Z)
-    if hurried := in_a_hurry():
-        rarely(~(bound <= LIMIT[kind] * 2**_BLIND_SQUARINGS))
+    if hurried := checks_are_deferred():
+        any_or_defer(~(bound <= LIMIT[kind] * 2**_BLIND_SQUARINGS))
     reach, halvings, most = math.inf if hurried else largest(bound), torch.zeros_like(bound), 0
     if not reach <= LIMIT[kind]:
         if not hurried:
@@ -224,7 +224,7 @@ def _cayley_offset(Z: Tensor) -> Tensor:
     """
     identity, norms = identity_like(Z), torch.linalg.matrix_norm(Z.detach(), keepdim=True)
     D = torch.linalg.inv_ex(identity - Z / 2).inverse @ Z
-    if not rarely(large := norms > CAYLEY_LIMIT):
+    if not any_or_defer(large := norms > CAYLEY_LIMIT):
         return D
     U, _, Vh = torch.linalg.svd(identity + Z.detach().nan_to_num(0, 0, 0) / 2)
     value = shed_rounding(torch.linalg.matrix_power(U @ Vh, 2)) - identity

@@ -5,7 +5,7 @@ import functools
 from torch import Tensor
 from torch.linalg import matrix_norm
 
-from .._common.modes import full_precision, largest, rarely, traced
+from .._common.modes import any_or_defer, full_precision, largest, traced
 from .._common.recording import recorder
 from .._common.series import SKEW_TOLERANCE
 from .._compiler.native.flags import HALVED, UNFIT
@@ -47,7 +47,7 @@ def retract(Z: Tensor, kind: str) -> Tensor:
     if (result := maps.launch("retract", [Z], twin, known, rejected=rejected)) is not None:
         return result
     error = matrix_norm(Z.detach() + Z.detach().mT)
-    if rarely(error > SKEW_TOLERANCE * (1 + matrix_norm(Z.detach()))):
+    if any_or_defer(error > SKEW_TOLERANCE * (1 + matrix_norm(Z.detach()))):
         raise ValueError(
             f"`Z` must be skew, but |Z + Z^T|_F is {largest(error.nan_to_num()):.3g}. "
             "Pass `hat(v)` or `(Z - Z.mT) / 2`."

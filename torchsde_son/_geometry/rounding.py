@@ -6,7 +6,14 @@ import torch
 from torch import Tensor
 
 from .._common.messages import describe_sample
-from .._common.modes import full_precision, in_a_hurry, is_differentiated, largest, rarely, traced
+from .._common.modes import (
+    any_or_defer,
+    checks_are_deferred,
+    full_precision,
+    is_differentiated,
+    largest,
+    traced,
+)
 from .._common.series import defect_tolerance
 from .._kernels import maps
 from .algebra import identity_like
@@ -36,7 +43,7 @@ def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
     """
     R, tolerance = R.detach(), defect_tolerance(R.shape[-2])
     defects, determinants = defect(R), determinant(R)
-    if traced() or not rarely(~((defects <= tolerance) & (determinants >= 0))):
+    if traced() or not any_or_defer(~((defects <= tolerance) & (determinants >= 0))):
         return defects
     has_nan = R.isnan().flatten(-2).any(-1)
     worst = largest(defects.nan_to_num(0, math.inf))
@@ -102,7 +109,7 @@ def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
     rounding = 2 * R.shape[-2] * eps
     if traced():
         worst = defect_tolerance(R.shape[-2])
-    elif in_a_hurry() and not rarely(defects > eps**0.5):
+    elif checks_are_deferred() and not any_or_defer(defects > eps**0.5):
         worst = eps**0.5
     else:
         worst = largest(defects.nan_to_num(0))

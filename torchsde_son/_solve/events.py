@@ -11,7 +11,7 @@ from torch import Tensor
 from .._common.arrays import to_device
 from .._common.messages import describe_sample
 from .._common.modes import largest
-from .._equation.derivatives import Independent, pullback, settle
+from .._equation.derivatives import Independent, drop_probe_graph, pullback
 from .._equation.increment import Increment
 from .._equation.retraction import Retraction
 from .._equation.space import State, join
@@ -132,7 +132,7 @@ class Passage:
                 gradient = product(torch.ones_like(g)).nan_to_num(0, 0, 0)
         except Independent:
             gradient = None
-        return settle(g, any(part.requires_grad for part in y.parts())), gradient
+        return drop_probe_graph(g, any(part.requires_grad for part in y.parts())), gradient
 
     def _step(
         self, block: Block, y: State, g0: Tensor, running: Tensor, rows: Tensor
@@ -246,7 +246,7 @@ class Passage:
             except Independent:
                 break
             usable = (slope != 0) & slope.isfinite() & g.isfinite()
-            g = settle(g, False) if done == _NEWTON_STEPS else g.detach()
+            g = drop_probe_graph(g, False) if done == _NEWTON_STEPS else g.detach()
             s = (s - torch.where(usable, g, 0) / torch.where(usable, slope, 1)).clamp(low, high)
         t, y = point(s)
         return never.index_copy(0, samples, t.to(never.dtype)), _placed(last, samples, y)

@@ -75,10 +75,10 @@ class Clock(Tensor):
             exact = functools.partial(_exactly, func, name, args, kwargs)
             cancels = name == "sub" and len(given) == 2
             if name in _SMOOTH and not (others or cancels or kwargs.get("rounding_mode")):
-                return backed(result, exact, shared)
+                return as_clock(result, exact, shared)
             value = exact()
             if isinstance(result, Tensor) and result.dtype == torch.float32:
-                return backed(value.to(torch.float32, copy=True), lambda: value)
+                return as_clock(value.to(torch.float32, copy=True), lambda: value)
             return value
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -88,7 +88,7 @@ class Clock(Tensor):
         return plain(self).detach().clone()
 
 
-def backed(t: Any, exact: Callable[[], Tensor], written: Any = None) -> Tensor:
+def as_clock(t: Any, exact: Callable[[], Tensor], written: Any = None) -> Tensor:
     """Make a clock of `t` itself, which nothing else may hold yet."""
     t.exact, t.written = exact, written or [version(t)]
     t.__class__ = Clock
@@ -124,7 +124,7 @@ def _in_place(func: Any, name: str, args: Any, kwargs: Any) -> Any:
     if result is None:
         return func(*args, **kwargs)
     t.copy_(result)
-    return backed(t, result.exact) if type(result) is Clock else t
+    return as_clock(t, result.exact) if type(result) is Clock else t
 
 
 def _exactly(func: Any, name: str, args: Any, kwargs: Any) -> Any:

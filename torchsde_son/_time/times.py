@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._common.arrays import as_array, to_device
 from .._common.modes import is_followed, unwatched
-from .clock import backed
+from .clock import as_clock
 from .stage import broadcasts
 
 
@@ -185,7 +185,7 @@ class ClockFormat:
         """A `shift` is zero, and carries the gradient."""
         t = to_device(values, self.dtype, self.device)
         t = t if shift is None else t + shift.to(t)
-        return backed(t, functools.partial(self.exact, values, shift)) if self.backed else t
+        return as_clock(t, functools.partial(self.exact, values, shift)) if self.backed else t
 
     def each(self, values: np.ndarray, shift: Tensor | None = None) -> Sequence[Tensor]:
         if shift is not None:
@@ -193,7 +193,7 @@ class ClockFormat:
         ts = to_device(values, self.dtype, self.device).unbind()
         if self.backed:
             for t, value in zip(ts, values, strict=True):
-                backed(t, functools.partial(self.exact, value))
+                as_clock(t, functools.partial(self.exact, value))
         return ts
 
     def exact(self, values: Any, shift: Tensor | None = None) -> Tensor:

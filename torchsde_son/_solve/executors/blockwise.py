@@ -13,7 +13,7 @@ from ..._equation.increment import Increment
 from ..._equation.space import State
 from ..._noise.sources import Draw
 from ..._schemes.scheme import Step
-from ..._time.clock import Clock, backed, exact, plain
+from ..._time.clock import Clock, as_clock, exact, plain
 from ..._time.grid import Block
 from ..problem import Problem
 from .eager import Stepper, polished_unless_long
@@ -57,7 +57,7 @@ class _OverTime(CoordinateEquation):
 
         def at_step(time: Tensor, index: Tensor) -> list[Tensor]:
             return [
-                at(backed(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
+                at(as_clock(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
             ]
 
         if self._can_map:

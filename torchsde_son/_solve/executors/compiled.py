@@ -16,12 +16,12 @@ from ..._compiler.capture.plan import Compiled, Kind, compile_recording, recall
 from ..._compiler.capture.recorder import Recorder
 from ..._compiler.capture.tape import Refusal, TooHeavy
 from ..._compiler.native.flags import HALVED
-from ..._equation.derivatives import settle
+from ..._equation.derivatives import drop_probe_graph
 from ..._equation.space import State, join
 from ..._geometry.plain import OutsideDomain
 from ..._noise.sources import Draw
 from ..._schemes.scheme import Step
-from ..._time.clock import backed, plain
+from ..._time.clock import as_clock, plain
 from ..._time.grid import Block
 from ..problem import Problem
 from ..replay import Attributes
@@ -78,7 +78,7 @@ class CompiledStepper(Stepper):
                 any(part.requires_grad for part in y.parts()),
                 self._instead or self,
             )
-            stepper.taken = [state.map(lambda x: settle(x, connected)) for state in taken]
+            stepper.taken = [state.map(lambda x: drop_probe_graph(x, connected)) for state in taken]
             return (
                 self._instead.run(block, noise, y)
                 if self._instead
@@ -196,7 +196,7 @@ class CompiledStepper(Stepper):
             (t0, t1, *exact), state = args[: len(clocks)], args[len(clocks) : -len(drawn)]
             h, dW, extra, *_ = *args[-len(drawn) :], None
             for t, value in zip((t0, t1), exact, strict=False):
-                backed(t, value.clone)
+                as_clock(t, value.clone)
             self.equation.step_end = t1
             taken = Step(t0, t1, h, dW, extra)
             end = advance(self.equation, self.retraction, taken, y.with_parts(state))
