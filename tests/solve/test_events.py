@@ -48,7 +48,7 @@ def test_times_and_their_gradients_without_noise(sign, mixed):
     times, Rs = son.sdeint_event(sde, identities(5, 2), [0, sign], event, method="slem", dt=0.1)
     exact, stopped = sign * level.asin() / rates[:, 0], [0, 1, 3, 4]
     close(times[stopped], exact[stopped].detach())
-    assert times[2] == sign * math.inf and sizes[-1] == (5 if mixed else 2)
+    assert times[2] == sign * math.inf and set(sizes) == {5}
     close(sign * Rs[:, 1, 0], [0.6, 0.6, math.sin(0.1), 0.6, 0.6])
     for actual, expected in zip(
         *(torch.autograd.grad(x[stopped].sum(), [rates, level]) for x in (times, exact)),

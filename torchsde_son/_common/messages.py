@@ -37,13 +37,11 @@ def first_marked(bad: Tensor) -> int:
     return len(bad) - int(largest(marked * torch.arange(len(bad), 0, -1, device=bad.device)))
 
 
-def describe_sample(
-    bad: Tensor, batch_shape: tuple[int, ...], prefix: str, rows: Tensor | None = None
-) -> str:
+def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> str:
     """Name the first sample that is marked in `bad`, `(batch, ...)`, by the user's indices."""
     if not batch_shape:
         return ""
-    first = first_marked(bad) if rows is None else int(rows[first_marked(bad)])
+    first = first_marked(bad)
     index = tuple(int(i) for i in np.unravel_index(first, batch_shape))
     return f"{prefix}sample {index[0] if len(index) == 1 else index}"
 

@@ -29,8 +29,7 @@ def sdeint_event(
 ) -> tuple[Tensor, Any]:
     """Solve until `event` first changes sign, for each sample. The rest is as in `sdeint`.
 
-    A crossing between two steps is found by the Brownian bridge. Samples that have stopped leave
-    the batch, unless the equation or the event then fails because it holds data for each sample.
+    A crossing between two steps is found by the Brownian bridge.
 
     Args:
         ts: The first and the last time, `(2,)` or `(2, *batch)`.

@@ -51,10 +51,6 @@ class CoordinateEquation(Equation):
             raise ValueError(f"`logqp=True` needs `{type(sde).__name__}.prior_drift(t, R)`.")
         lengths = {space.n, space.dim, self.channels, space.vector_width, *space.shape} - {1}
         self.unchecked = set(self.methods if self.batch in lengths else ())
-        self.narrow(None)
-
-    def narrow(self, rows: Tensor | None) -> None:
-        super().narrow(rows)
         self._shapes = {role: self._expected(role) for role in self.methods}
         self._joined: dict[str, tuple[Any, Tensor]] = {}
         self._unread = None
@@ -69,7 +65,7 @@ class CoordinateEquation(Equation):
 
         def shapes(name: str, axes: tuple[int, ...], width: int, note: str) -> Shapes:
             tail = {"isotropic": (), "general": (width, self.channels)}.get(kind, (width,))
-            return Shapes(name, self.stage.batch_shape or (1,), axes, tail, note, self.stage.rows)
+            return Shapes(name, self.stage.batch_shape or (1,), axes, tail, note)
 
         expected = [shapes(f"The result of `{role}`", space.axes, space.dim, _NOTES[kind])]
         if width := space.vector_width:

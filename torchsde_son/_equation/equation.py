@@ -1,7 +1,6 @@
 """An equation as the schemes see it: coefficients in coordinates, and increments made of them."""
 
 import abc
-import math
 from typing import Any
 
 import torch
@@ -99,11 +98,6 @@ class Equation(abc.ABC):
 
     def is_noisy(self) -> bool:
         return not self.methods.keys() <= {"drift", "prior_drift"}
-
-    def narrow(self, rows: Tensor | None) -> None:
-        """Go on with only these of the samples, or for None with all of them."""
-        self.stage.rows = rows
-        self.batch = math.prod(self.stage.batch_shape or ()) if rows is None else len(rows)
 
     def scales(self, b: Tensor) -> Tensor:
         """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""

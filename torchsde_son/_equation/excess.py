@@ -26,7 +26,7 @@ class Excess:
         self.noted: list[Increment] = []
         self.angles: Tensor | float = 0.0  # for each sample and rotation
         self._squares: Tensor | float = 0.0
-        self._draws, self._freedom, self._of_others = 0, 1, 0.0
+        self._draws, self._freedom = 0, 1
         self._example: Any = None  # of a drift
 
     def added_to(self, tally: Tensor) -> Tensor:
@@ -67,16 +67,6 @@ class Excess:
             self._squares, self._draws = self._squares + squares.sum(0), self._draws + len(squares)
         self.noted, self._tallied, self._looks = [], 0, self._looks + 1
 
-    def narrow(self, kept: Tensor) -> None:
-        """Go on with some of the samples."""
-        if isinstance(self.angles, Tensor):
-            self._of_others = max(self._of_others, largest(self.angles))
-            self.angles = (
-                self.angles[kept]
-                if len(self.angles) == len(kept) > 1
-                else self.angles.amax(0, True)
-            )
-
     def _fastest_share(self) -> float:
         """The share of a drift's norm in its fastest plane. Beyond n = 3 it may turn several."""
         space, a = self._space, self._example.detach()
@@ -88,9 +78,7 @@ class Excess:
 
     def fault(self, steps: int) -> str | None:
         """What the excess has come to, if it matters. This waits for the device."""
-        angle = max(
-            self._of_others, largest(self.angles) if isinstance(self.angles, Tensor) else 0.0
-        )
+        angle = largest(self.angles) if isinstance(self.angles, Tensor) else 0.0
         if angle > _MOST_ANGLE and (angle := angle * self._fastest_share() ** 3) > _MOST_ANGLE:
             return f"here by up to {math.degrees(angle):.3g} degrees in all"
         if isinstance(self._squares, Tensor):

@@ -23,7 +23,7 @@ class FlowEquation(CoordinateEquation):
         super().__init__(*args, **kwargs)
         self.methods.pop("diffusion", None)
         self.logqp, self.state_dependent, self.sde_type = True, True, "stratonovich"
-        self.narrow(None)
+        self._unread = None
 
     def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[None, None]:
         return None, None

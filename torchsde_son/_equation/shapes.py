@@ -39,12 +39,10 @@ class Shapes:
         axes: Shape,
         tail: Shape,
         note: str,
-        rows: Tensor | None,
     ) -> None:
-        """Only the `rows` of the batch are running, if they are given."""
-        batch = math.prod(batch_shape) if rows is None else len(rows)
+        batch = math.prod(batch_shape)
         self.name, self._note, self._scale, self._tail, self.axes = name, note, not tail, tail, axes
-        self._batch_shape, self._rows, self._full = batch_shape, rows, (batch, *axes, *tail)
+        self._batch_shape, self._full = batch_shape, (batch, *axes, *tail)
         self.canonical, self.accepted = (
             (batch, *axes, *(tail or (1,))),
             _accepted(batch, axes, tail),
@@ -93,7 +91,7 @@ class Shapes:
                 rows = (
                     value if lead == (math.prod(whole),) else value.expand(*whole, *own)
                 ).reshape(-1, *own)
-                return rows if self._rows is None else rows[self._rows]
+                return rows
         raise self.error(tuple(value.shape), n)
 
     def _number(self, value: float, like: Tensor) -> Tensor:

@@ -38,38 +38,21 @@ def normals(
     shape: Sequence[int],
     dtype: torch.dtype,
     device: torch.device,
-    samples: Tensor | None = None,
 ) -> Tensor:
-    """`(len(scales), *shape)` normals, with the standard deviation `scales[i]` in row `i`.
-
-    Given `samples`, only those entries of the shape's first axis are drawn.
-    """
-    deviations, size, width = (
-        to_device(scales, dtype, device),
-        math.prod(shape),
-        math.prod(shape[1:]),
-    )
-    count, skipped = -(-size // _TILE), None
-    if samples is not None:
-        places = samples[:, None] * width + torch.arange(width, device=device)
-        tiles, among = (places // _TILE).unique_consecutive(return_inverse=True)
-        count, skipped = len(tiles), tiles - torch.arange(len(tiles), device=device)
-    exact = skipped is None or size < 2**24 * _TILE  # the kernel reads `skipped` as reals
-    kernel = (
-        load("_kernels.programs.normals.fill", dtype)
-        if gate.is_open() and deviations.is_cpu and exact
-        else None
-    )
-    offsets = None if skipped is None else skipped.to(dtype)
-    if results := kernel and kernel(deviations, range(count), offsets, first_row, *key):
-        drawn = results[0]
-    else:
-        pairs = torch.arange(count * _TILE // 2, device=device).view(count, -1)
-        pairs = pairs if skipped is None else pairs + skipped[:, None] * (_TILE // 2)
-        drawn = plain_normals(key, first_row, deviations, pairs.flatten())
-    if samples is not None:
-        return drawn.flatten(1)[:, among * _TILE + places % _TILE].view(
-            len(scales), len(samples), *shape[1:]
-        )
+    """`(len(scales), *shape)` normals, with the standard deviation `scales[i]` in row `i`."""
+    deviations = to_device(scales, dtype, device)
+    tiles = math.ceil(math.prod(shape) / _TILE)
+    drawn = _by_kernel(key, first_row, deviations, tiles)
+    if drawn is None:
+        pairs = torch.arange(tiles * _TILE // 2, device=device)
+        drawn = plain_normals(key, first_row, deviations, pairs)
     strides = (math.prod(shape[i + 1 :]) for i in range(len(shape)))
-    return drawn.as_strided((len(scales), *shape), (count * _TILE, *strides))
+    return drawn.as_strided((len(scales), *shape), (tiles * _TILE, *strides))
+
+
+def _by_kernel(key: tuple[int, int], first_row: int, scales: Tensor, tiles: int) -> Tensor | None:
+    if not (gate.is_open() and scales.is_cpu):
+        return None
+    kernel = load("_kernels.programs.normals.fill", scales.dtype)
+    results = kernel and kernel(scales, range(tiles), first_row, *key)
+    return results[0] if results else None

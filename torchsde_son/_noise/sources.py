@@ -51,7 +51,7 @@ class SeededNoise:
         like, key = self._equation, _key(self.seed, stream)
         whole = math.prod(like.stage.batch_shape or ()), *shape
         shared = scales if scales.ndim == 1 else np.ones(len(scales))
-        drawn = normals(key, first, shared, whole, like.dtype, like.device, like.stage.rows)
+        drawn = normals(key, first, shared, whole, like.dtype, like.device)
         if scales.ndim == 1:
             return drawn
         return drawn.mul_(
@@ -179,8 +179,6 @@ class GivenNoise:
         extra = self._stack([x for _, x in draws if x is not None]) if self._extra else None
         if self._equation.direction < 0:
             dW, extra = -dW, -extra if extra is not None and self._extra == "area" else extra
-        if (rows := self._equation.stage.rows) is not None:
-            dW, extra = dW[:, rows], None if extra is None else extra[:, rows]
         return _stretched(block, dW, extra)
 
     def _between(self, t0: np.ndarray, t1: np.ndarray) -> tuple[Tensor, Tensor | None]:

@@ -1,7 +1,6 @@
 """Steps until each sample's event function first changes sign."""
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,61 +51,25 @@ class Passage:
         self._space, self._move = problem.form.space, Retraction(problem.form.space, "exp")
         self._loop = Loop(Stepper(problem), noise_of(problem))
         self._chance = SeededNoise(self._equation, None, problem.seed)
-        self._may_narrow = True
 
     def run(self) -> tuple[Tensor, State]:
-        problem, equation, whole = self._problem, self._equation, self._problem.y0
+        problem = self._problem
+        whole = problem.y0
         grid, device = problem.grid(problem.times), whole.R.device
         rows, y, found = torch.arange(len(whole.R), device=device), whole, list[_Crossings]()
         with self._loop.running():
             g = self._value(problem.start_time(), y)
             running = torch.ones_like(g, dtype=torch.bool)
             for block in grid.blocks(0, grid.steps, 1):
-                if self._may_narrow and not running.all():
-                    self._narrow(rows := rows[running], running)
-                    y, g, running = (
-                        y.map(operator.itemgetter(running)),
-                        g[running],
-                        running[running],
-                    )
-                try:
-                    end, g1, crossed, new = self._step(block, y, g, running, rows)
-                except _MISFITS as error:
-                    if equation.stage.rows is None or isinstance(error, NotFinite):
-                        raise
-                    y, g, running, rows = self._widened(y, g, rows)
-                    end, g1, crossed, new = self._step(block, y, g, running, rows)
+                end, g1, crossed, new = self._step(block, y, g, running, rows)
                 found += [new] if len(new.samples) else []
                 running = running & ~crossed
-                y, g = (
-                    (_where(running, end, y), torch.where(running, g1, g))
-                    if len(new.samples) or not self._may_narrow
-                    else (end, g1)
-                )
+                y = _where(running, end, y)
+                g = torch.where(running, g1, g)
                 if not running.any():
                     break
-            equation.narrow(None)
             warn_if_coarse(problem, grid.steps)
             return self._locate(found, _placed(whole, rows, y))
-
-    def _narrow(self, rows: Tensor | None, kept: Tensor) -> None:
-        self._equation.narrow(rows)
-        if excess := self._problem.retraction.excess:
-            excess.noted.clear()
-            excess.narrow(kept)
-
-    def _widened(self, y: State, g: Tensor, rows: Tensor) -> tuple[State, Tensor, Tensor, Tensor]:
-        """Go back to the whole batch, in which the samples that have stopped are held still."""
-        self._may_narrow, whole = False, self._problem.y0
-        self._narrow(None, rows[:0])
-        everyone = torch.arange(len(whole.R), device=rows.device)
-        ones = g.new_ones(len(everyone))
-        return (
-            _placed(whole, rows, y),
-            ones.index_copy(0, rows, g),
-            torch.isin(everyone, rows),
-            everyone,
-        )
 
     def _value(self, t: Tensor, y: State) -> Tensor:
         g, batch = self._event(t, *self._space.arguments(y)), len(y.R)
@@ -137,13 +100,8 @@ class Passage:
     def _step(
         self, block: Block, y: State, g0: Tensor, running: Tensor, rows: Tensor
     ) -> tuple[State, Tensor, Tensor, _Crossings]:
-        equation, clock, rows_if_any = (
-            self._equation,
-            self._problem.clock,
-            self._equation.stage.rows,
-        )
-        if rows_if_any is not None and block.h.ndim > 1:
-            block = block.of_samples(rows_if_any)
+        equation = self._equation
+        clock = self._problem.clock
         t0, t1 = (
             clock.each(*pair)[0]
             for pair in zip((block.starts, block.ends), block.shifts(), strict=True)
@@ -154,7 +112,7 @@ class Passage:
         h = self._loop.stepper.lengths(block).view(-1).expand(len(g0))
         g1, gradient = (self._value(t1, end), None) if b is None else self._with_gradient(t1, end)
         if largest(bad := running & (g0.isnan() | g1.isnan())):
-            where = describe_sample(bad, self._problem.form.batch_shape, " for ", rows_if_any)
+            where = describe_sample(bad, self._problem.form.batch_shape, " for ")
             raise NotFinite(f"`event` gave NaN{where} in the step from {block.span(0, 1)}.")
 
         push = y.R.new_zeros(len(g0), self._space.size)

@@ -125,7 +125,7 @@ class Loop:
 
     def _where(self, block: Block, start: int, stop: int, y: State) -> str:
         bad, stage = _not_finite(y), self.stepper.equation.stage
-        sample = describe_sample(bad, stage.batch_shape or (), ", first in ", stage.rows)
+        sample = describe_sample(bad, stage.batch_shape or (), ", first in ")
         return f"from {block.span(start, stop, first_marked(bad))}{sample}"
 
 

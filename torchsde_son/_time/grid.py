@@ -38,20 +38,6 @@ class Block(NamedTuple):
             shift,
         )
 
-    def of_samples(self, rows: Tensor) -> "Block":
-        times, h, starts, ends = (
-            x[:, rows.cpu().numpy()] for x in (self.times, self.h, self.starts, self.ends)
-        )
-        return Block(
-            self.first,
-            times,
-            h,
-            self.outputs,
-            starts,
-            ends,
-            None if self.shift is None else self.shift[:, rows],
-        )
-
     def shifts(self) -> tuple[Tensor | None, Tensor | None]:
         """Those of the starts and of the ends."""
         return (None, None) if self.shift is None else (self.shift[:-1], self.shift[1:])

@@ -102,14 +102,8 @@ class Signal(torch.nn.Module):
         # A time within rounding of a stamp is at that stamp, and the step says on which side.
         near = t.detach() + here.side * reach[t.dtype != torch.float64]
         if stamps.ndim > 1:
-            shape = (
-                self.stamps.shape[1:]
-                if here.batch_shape is None
-                else (len(stamps) if here.rows is None else len(here.rows),)
-            )
-            rows = (
-                torch.arange(len(stamps), device=stamps.device) if here.rows is None else here.rows
-            )
+            shape = self.stamps.shape[1:] if here.batch_shape is None else (len(stamps),)
+            rows = torch.arange(len(stamps), device=stamps.device)
             if not stage.broadcasts(t.shape, shape):
                 raise ValueError(
                     f"This signal has stamps for {tuple(shape)} samples, but `t` has shape "
@@ -117,8 +111,8 @@ class Signal(torch.nn.Module):
                 )
             near, t = (x.expand(shape).reshape(-1) for x in (near, t))
             # With one column, `vmap` hands the search a strided view, and torch then warns.
-            own, twice = inner if here.rows is None else inner[rows], torch.stack([near, near], 1)
-            k = torch.searchsorted(own, twice, right=True)[:, 0]
+            twice = torch.stack([near, near], 1)
+            k = torch.searchsorted(inner, twice, right=True)[:, 0]
             terms, starts = table[k, rows], stamps[rows, k]
         else:
             shape, near, t = t.shape, near.reshape(-1), t.reshape(-1)

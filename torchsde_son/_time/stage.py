@@ -15,7 +15,6 @@ class Stage:
     def __init__(self, batch_shape: tuple[int, ...] | None = None, direction: int = 1) -> None:
         self.batch_shape, self.direction = batch_shape, direction  # no shape outside a solve
         self.side = direction  # of `t`, on which the step lies
-        self.rows: Tensor | None = None  # the samples that are still running, if some have stopped
         self.is_coarse = False  # whether a float32 `t` is too rough to tell the steps apart well
         self.lengths: tuple[int, ...] = ()  # of the axes of one sample
         self.checked: set[Any] = set()
@@ -28,7 +27,7 @@ class Stage:
             return x
         if axes > 1 or len(shape) > 1:
             x = x.expand(*shape, *x.shape[axes:]).reshape(math.prod(shape), *x.shape[axes:])
-        return x if self.rows is None or len(x) == 1 else x[self.rows]
+        return x
 
 
 def broadcasts(shape: Any, to: tuple[int, ...]) -> bool:

@@ -10,7 +10,6 @@ from ..._common.series import trigonometric
 from ..._compiler.native.arguments import Arguments
 from ..._compiler.native.elementary import horner, log_of_normal, terms
 from ..._compiler.native.language import (
-    INTEGER,
     WORD,
     Operand,
     Value,
@@ -27,7 +26,6 @@ from ..._compiler.native.signature import (
     Number,
     Reads,
     Signature,
-    Strided,
     Writes,
     declares,
 )
@@ -55,7 +53,6 @@ def _signature() -> Signature:
     inputs: dict[str, Any] = {
         "scales": Reads(("steps",)),
         "tiles_in_row": Length("batch"),
-        "skipped": Strided(("batch",)),
         **numbers,
     }
     return Signature({**inputs, "out": Writes(("steps", "batch", 2 * WIDTH))}, 2 * WIDTH)
@@ -69,7 +66,6 @@ def fill(args: Arguments) -> None:
     for _, start, stop in args.split(args.steps * tiles):
         for item in loop(start, stop):
             row, tile = item // tiles, item % tiles
-            tile += args.skipped.at(tile)[0].cast("fptosi", INTEGER)  # it counts, and is no address
             pair = Value(words(list(range(WIDTH)))) + (tile * WIDTH).cast("trunc", WORD)
             step = constant((row + first_row).cast("trunc", WORD), words)
             normals = box_muller(*threefry(key, pair, step, wrap=lambda x: x), args.scales[row])
