@@ -149,7 +149,7 @@ class Integrator:
             gap, size = abs(t - t0), max(abs(t), abs(t0))
             if 0 < gap < math.inf and (
                 gap <= problem.dt
-                or step_counts(gap, size, 2.0**-52, problem.dt, problem.dt_eps) == 1
+                or step_counts(gap, size, 2.0**-52, problem.dt, problem.planner.dt_eps) == 1
             ):
                 problem.clock = ClockFormat.choose(None, size, gap, self._state.R)
                 times = np.array([t0, t, t - t0])
@@ -173,7 +173,7 @@ class Integrator:
         """Whether a step may have to be cut short. A signal that is added later is a submodule."""
         problem = self._problem
         if (count := len(submodules(problem.sde))) != self._breaks[0]:
-            self._breaks = count, bool(len(problem.options.jump_ts) or signals_of(problem.sde))
+            self._breaks = count, bool(len(problem.planner.jumps) or signals_of(problem.sde))
         return self._breaks[1]
 
     def _loop_for(self, steps: int) -> Loop:

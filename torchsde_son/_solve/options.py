@@ -5,13 +5,8 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from .._common.arrays import as_array
 from .._common.messages import check_choice
-from .._time.times import float_dtype, on_host, positive
+from .._time.times import positive
 
 
 class Options(NamedTuple):
@@ -46,22 +41,6 @@ class Options(NamedTuple):
         for key in ("max_steps", "max_output_bytes"):
             if not isinstance(limit := getattr(options, key), numbers.Real) or not float(limit) > 0:
                 raise ValueError(f"The option {key!r} must be a positive number, not {limit!r}.")
-        try:
-            jumps = (
-                on_host(
-                    options.jump_ts
-                    if isinstance(options.jump_ts, Tensor)
-                    else as_array(options.jump_ts)
-                )
-                .astype(np.float64)
-                .ravel()
-            )
-        except (TypeError, ValueError):
-            jumps = np.array([np.nan])
-        if not np.isfinite(jumps).all():
-            raise ValueError(
-                f"The option 'jump_ts' must hold finite times, not {options.jump_ts!r:.80}."
-            )
         dt_max = (
             None
             if options.dt_max is None
@@ -69,8 +48,7 @@ class Options(NamedTuple):
             if options.dt_max == math.inf
             else positive("dt_max", options.dt_max)
         )
-        rough = float_dtype(options.jump_ts) == torch.float32
-        return options._replace(jump_ts=jumps.astype(np.float32) if rough else jumps, dt_max=dt_max)
+        return options._replace(dt_max=dt_max)
 
     def redraws(self) -> bool:
         return self.retraction == "tasp" and self.large_step == "resample"

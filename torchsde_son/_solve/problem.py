@@ -21,10 +21,10 @@ from .._equation.flat import NAMES, FlatEquation, check_attributes
 from .._equation.retraction import Retraction
 from .._noise.sources import GivenNoise, Noise, SeededNoise
 from .._schemes.scheme import Scheme
-from .._time.grid import Grid, Knots, SampleGrid, step_counts
+from .._time.grid import Grid, Knots
+from .._time.planner import Planner
 from .._time.signal import signals_of
-from .._time.stage import broadcasts
-from .._time.times import Times, float_dtype, on_host, positive
+from .._time.times import Times, float_dtype, positive
 from .initial import Initial
 from .options import Options
 
@@ -70,9 +70,12 @@ class Problem:
         self.logqp, self.progress, self._names, self.given_seed = logqp, progress, names or {}, seed
         self.options = Options.read(options, scheme.__name__, scheme.retractions)
         self.dt = min(positive("dt", dt), self.options.dt_max or math.inf)
-        self.dt_eps = torch.finfo(float_dtype(dt) or torch.float64).eps
         check_attributes(self.sde)
         self.form = Initial.read(y0, self.sde, bm)
+        dt_eps = torch.finfo(float_dtype(dt) or torch.float64).eps
+        self.planner = Planner(
+            self.form.batch_shape, self.dt, dt_eps, self.options.jump_ts, self.options.max_steps
+        )
         self.times = Times(ts, self.form.batch_shape, self.dt)
         self.tolerance = self._tolerance(rtol, atol, dt_min) if adaptive else None
         self._check_size()
@@ -110,44 +113,10 @@ class Problem:
         )
 
     def knots(self, times: Times) -> Knots:
-        """With the stamps of the equation's signals, and the jumps that the user has named."""
-        stamps = []
-        for signal in signals_of(self.sde):
-            own = on_host(signal.stamps).astype(np.float64)
-            if (
-                own.ndim > 1
-                and times.values.ndim > 1
-                and broadcasts(own.shape[1:], shape := self.form.batch_shape)
-            ):
-                own = (
-                    np.broadcast_to(np.moveaxis(own, 0, -1), (*shape, len(own)))
-                    .reshape(-1, len(own))
-                    .T
-                )
-            stamps.append(
-                (
-                    own.reshape(len(own), -1) if own.ndim > 1 else own,
-                    torch.finfo(signal.stamps.dtype).eps,
-                )
-            )
-        return Knots.of(
-            times, stamps, np.asarray(self.options.jump_ts), torch.finfo(self.clock.dtype).eps
-        )
+        return self.planner.knots(times, self.clock, signals_of(self.sde))
 
     def grid(self, times: Times) -> Grid:
-        knots = self.knots(times)
-        sizes = np.abs(knots.values)
-        # A range that crosses zero carries the rounding of its ends into the middle.
-        magnitudes = np.maximum(np.maximum(sizes[:-1], sizes[1:]), np.minimum(sizes[0], sizes[-1]))
-        counts = step_counts(
-            np.abs(knots.values[1:] - knots.values[:-1]),
-            magnitudes,
-            times.eps,
-            self.dt,
-            self.dt_eps,
-        )
-        self.check_steps(counts.sum(0).max())
-        return (Grid if counts.ndim == 1 else SampleGrid)(knots, counts, times.followed)
+        return self.planner.grid(times, self.clock, signals_of(self.sde))
 
     def _tolerance(self, rtol: Any, atol: Any, dt_min: Any) -> Tolerance:
         rtol, atol = positive("rtol", rtol, True), positive("atol", atol, True)
@@ -171,14 +140,6 @@ class Problem:
                 "correct solution, like any Euler-Maruyama method. Use method='lie_heun'."
             )
         return tolerance
-
-    def check_steps(self, steps: float) -> None:
-        if steps > min(self.options.max_steps, 2**62):
-            raise ValueError(
-                f"`ts` and dt = {self.dt:g} ask for {steps:.3g} steps, past the limit of "
-                f"{self.options.max_steps:.3g}. Use a larger `dt`, check the unit of `ts`, or "
-                "raise the limit with options={'max_steps': ...}."
-            )
 
     def _check_size(self) -> None:
         options, times = self.options, len(self.times.values)
