@@ -4,13 +4,16 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark test-aarch64
+.PHONY: demo test sweep lint docs benchmark test-aarch64
 
 demo: $(VENV)/installed  # the paper's figures, in figures/
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/installed
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+sweep: $(VENV)/installed  # the long tests
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m sweep
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .
