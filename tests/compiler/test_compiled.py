@@ -23,7 +23,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._solve.executors.eager import Stepper
+from torchsde_son._solve.executors.eager import Eager
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
@@ -55,7 +55,7 @@ def compare(
         y0 = tuple(x.requires_grad_() for x in start(sde, batch, dtype))
         with pytest.MonkeyPatch.context() as patch:
             if options and kernel:
-                patch.setattr(Stepper, "take", lambda *_: pytest.fail("It ran eagerly."))
+                patch.setattr(Eager, "_take", lambda *_: pytest.fail("It ran eagerly."))
                 patch.setattr(torch, "compile", None)
             given = {"dt": 0.01, "seed": 0, "options": options} | arguments
             ys = (solve if options else son.sdeint)(sde, y0 if y0[1:] else y0[0], ts, **given)

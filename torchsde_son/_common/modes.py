@@ -1,14 +1,14 @@
 """What the package must know about torch's global modes: transforms, tracers and autocast."""
 
 import contextlib
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._compat.torch_private import building_graph, may_be_differentiated, transformed, watched
+from .stage import current
 
 __all__ = ["transformed"]
 
@@ -78,33 +78,19 @@ def largest(x: Tensor) -> float:
     return float(_Largest.apply(x.detach()) if transformed() else _Largest.forward(x))
 
 
-class _Hurry(threading.local):
-    doubts: list[Tensor] | None = None
-
-
-_hurry = _Hurry()
-
-
-@contextlib.contextmanager
-def hurrying() -> Iterator[list[Tensor]]:
-    """Let `any_or_defer` answer without waiting for the device.
-
-    Its conditions gather in the list. If one turns out to hold, the work must be done again.
-    """
-    before, _hurry.doubts = _hurry.doubts, []
-    try:
-        yield _hurry.doubts
-    finally:
-        _hurry.doubts = before
-
-
 def checks_are_deferred() -> bool:
-    return _hurry.doubts is not None and not transformed()
+    """Whether the step in progress must not wait for the device."""
+    return current().doubts is not None and not transformed()
 
 
 def any_or_defer(condition: Tensor) -> bool:
-    """Whether any entry is set. In a hurry the answer is no, and is checked later."""
-    if _hurry.doubts is None or transformed():
+    """Whether any entry is set, for a condition that is rare.
+
+    Where checks are deferred the answer is no, and the condition goes to the step's report. If it
+    turns out to hold, the driver takes the steps again.
+    """
+    doubts = current().doubts
+    if doubts is None or transformed():
         return bool(largest(condition))
-    _hurry.doubts.append(condition.any())
+    doubts.append(condition.any())
     return False

@@ -63,6 +63,5 @@ def _run(
     y, form = problem.y0, problem.form
     times = y.R.new_full((len(y.R),), math.inf, dtype=problem.clock.dtype)
     if len(y.R) and problem.times.shortest < math.inf:
-        with problem.explaining_dtypes():
-            times, y = Passage(problem, event).run()
+        times, y = problem.run(lambda: Passage(problem, event).run())
     return times.reshape(form.batch_shape), form.restore(y, lead=0)

@@ -82,4 +82,5 @@ def _run(
             SeededNoise(equation, None, problem.seed).spare(0, *shape).sign().movedim(1, 0)
         )
     ys, changes = solve(problem, params)
+    assert changes is not None
     return ys, torch.cat([changes.new_zeros(1, *changes.shape[1:]), changes.cumsum(0)])

@@ -11,19 +11,18 @@ from torch import Tensor
 
 from .._compat.torch_private import submodules, version
 from .._equation.space import State
-from .._noise.sources import GivenNoise
-from .._solve.executors.eager import Stepper
-from .._solve.initial import Initial
-from .._solve.loop import Loop
-from .._solve.problem import Problem, noise_of
-from .._solve.solve import choose_stepper, warn_if_coarse
-from .._time.grid import Block, step_counts
-from .._time.signal import signals_of
-from .._time.times import ClockFormat, Times
+from .._noise.sources import Brownian, GivenNoise
+from .._solve.driver import Driver
+from .._solve.initial import Initial, States
+from .._solve.problem import Problem
+from .._time.times import Times
 from .sdeint import select
 
-_FEWEST_FOR_A_KERNEL = 16  # steps in one call, below which single steps are faster
+_FEWEST_FOR_A_KERNEL = 16  # steps in one call, below which eager steps beat a new recording
+_REVIEW_EVERY = 32  # steps
 _NO_OUTPUTS = np.zeros(0, np.int64)
+
+Time = float | Tensor | np.ndarray | list[float]
 
 
 class Integrator:
@@ -32,6 +31,10 @@ class Integrator:
     The request is checked once, and the noise goes on from call to call. Left alone, it gives the
     path that one `sdeint` over the same times gives. The arguments are those of `sdeint`, and `t0`
     may be a time for each sample.
+
+    `options={"compile": "once"}` is your promise that the equation will run the same operations on
+    the same tensors from now on, as under `jax.jit`. Their values may change in place. Even a
+    single step then runs as a kernel.
 
     Attributes:
         y: The state, in the form of `y0`. Assign to it to resample, re-centre or project; the batch
@@ -48,18 +51,21 @@ class Integrator:
         self,
         sde: Any,
         y0: Any,
-        t0: Any = 0.0,
+        t0: Time = 0.0,
         method: str | None = None,
         dt: float | Tensor = 1e-3,
         *,
-        bm: Any = None,
-        options: Mapping[str, Any] | None = None,
+        bm: Brownian | None = None,
+        options: Mapping[str, object] | None = None,
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
         seed: int | torch.Generator | None = None,
     ) -> None:
-        self._scheme, self._sde, self._t, self._steps = select(method, sde), sde, t0, 0
-        self._arguments = {
+        self._scheme = select(method, sde)
+        self._sde = sde
+        self._t = _copied(t0)
+        self._steps = 0
+        self._arguments: dict[str, Any] = {
             "bm": bm,
             "dt": dt,
             "options": options,
@@ -69,166 +75,163 @@ class Integrator:
         }
         self._start(y0)
 
-    def _start(self, y: Any, direction: int = 1) -> None:
-        problem = Problem(self._scheme, self._sde, y, [self._t], **self._arguments)
-        problem.times.direction, self._arguments["seed"] = direction, problem.seed
-        self._problem, self._loop = problem, None
-        self._breaks = -1, False
-        self._hold(problem.y0)
+    def _start(self, y: object) -> None:
+        """Check a state of any shape, and forget all that was prepared for the last one."""
+        self._problem = Problem(self._scheme, self._sde, y, [self._t], **self._arguments)
+        self._arguments["seed"] = self._problem.seed
+        self._driver: Driver | None = None
+        self._mode = _grad_mode()
+        self._children = list(submodules(self._problem.sde).values())
+        self._hold(self._problem.y0)
 
     def _hold(self, state: State) -> None:
-        self._state, self._y = state, self._problem.form.restore(state, lead=0)
-        self._versions = [*map(version, self._parts())]
+        self._state = state
+        self._y = self._problem.form.restore(state, lead=0)
+        self._versions = self._read_versions()
 
     def _parts(self) -> tuple[Tensor, ...]:
         return self._y if isinstance(self._y, tuple) else (self._y,)
 
+    def _read_versions(self) -> list[int]:
+        return [version(part) for part in self._parts()]
+
     @property
-    def t(self) -> Any:
+    def t(self) -> Time:
         return self._t
 
     @property
-    def y(self) -> Any:
+    def y(self) -> States:
         return self._y
 
     @y.setter
     def y(self, y: Any) -> None:
         problem = self._problem
-        form, known = Initial.read(y, problem.sde, problem.bm), problem.form
-        R, before = form.given.R, known.given.R
-        same = (R.shape, R.dtype, R.device, form.flat, form.space.size) == (
-            before.shape,
-            before.dtype,
-            before.device,
-            known.flat,
-            known.space.size,
-        )
-        if same:
+        form = Initial.read(y, problem.sde, problem.bm)
+        if form.is_like(problem.form):
             self._hold(form.state(problem.logqp))
         else:
-            self._start(y, problem.times.direction)
+            self._start(y)
 
-    def step_to(self, t: Any) -> Any:
+    def step_to(self, t: Time) -> Any:
         """Go on to the time `t`, by the fewest equal steps no longer than `dt`.
 
         Returns:
             The state there. With `logqp`, also the KL divergence since the last call.
         """
-        if [*map(version, self._parts())] != self._versions:  # it was changed in place
+        # torch does not count changes in place of a tensor that `inference_mode` made.
+        if self._state.R.is_inference() or self._read_versions() != self._versions:
             self.y = self._y
-        blocks, steps, direction = self._plan(t)
-        if steps and direction != self._problem.times.direction:
-            self._start(self._y, direction)
-            blocks, steps, direction = self._plan(t)
-        problem, y = self._problem, self._state
-        y = y._replace(kl=y.R.new_zeros(len(y.R))) if problem.logqp else y
-        if steps and len(y.R):
-            with problem.explaining_dtypes(), (loop := self._loop_for(steps)).running():
-                for block in blocks(loop.block_length):
-                    y = loop.run(
-                        block._replace(first=self._steps + block.first, outputs=_NO_OUTPUTS), y
-                    )[0]
-            if (self._steps ^ (self._steps + steps)) >= 32 or problem.retraction.halved is True:
-                warn_if_coarse(problem, self._steps + steps)
-        self._t, self._steps = (
-            t.clone() if isinstance(t, Tensor) else copy.copy(t),
-            self._steps + steps,
-        )
+        times = Times(_pair(self._t, t), self._problem.form.batch_shape, self._problem.dt)
+        y = self._state
+        if times.shortest < math.inf and len(y.R):
+            self._prepare(times)
+            y = self._problem.run(self._advance)
+        elif y.kl is not None:
+            y = y._replace(kl=torch.zeros_like(y.kl))
+        self._t = _copied(t)
         self._hold(y)
-        return self._y if y.kl is None else (self._y, y.kl.reshape(problem.form.batch_shape))
+        if y.kl is None:
+            return self._y
+        return self._y, y.kl.reshape(self._problem.form.batch_shape)
 
-    def _plan(self, t: Any) -> tuple[Any, int, int]:
-        """A function from a length to the blocks up to `t`, the number of steps, and their sign."""
-        problem, t0 = self._problem, self._t
-        if (
-            isinstance(t, float)
-            and isinstance(t0, float)
-            and not self._has_breaks()
-            and problem.bm is None
-        ):
-            gap, size = abs(t - t0), max(abs(t), abs(t0))
-            if 0 < gap < math.inf and (
-                gap <= problem.dt
-                or step_counts(gap, size, 2.0**-52, problem.dt, problem.planner.dt_eps) == 1
-            ):
-                problem.clock = ClockFormat.choose(None, size, gap, self._state.R)
-                times = np.array([t0, t, t - t0])
-                block = Block(0, times[:2], times[2:], _NO_OUTPUTS, times[:1], times[1:2])
-                return lambda _: [block], 1, 1 if t > t0 else -1
-        pair = (
-            [t0, t]
-            if isinstance(t0, Tensor) or isinstance(t, Tensor)
-            else np.stack(np.broadcast_arrays(t0, t)).tolist()
-        )
-        times_ = Times(pair, problem.form.batch_shape, problem.dt)
-        if times_.shortest == math.inf:
-            return None, 0, 1
-        problem.clock = times_.clock(self._state.R, problem.dt)
-        if isinstance(noise := self._loop_for(0).noise, GivenNoise):
-            noise.check_span(times_.values.min(), times_.values.max(), times_.eps)
-        grid = problem.grid(times_)
-        return lambda length: grid.blocks(0, grid.steps, length), grid.steps, times_.direction
-
-    def _has_breaks(self) -> bool:
-        """Whether a step may have to be cut short. A signal that is added later is a submodule."""
+    def _prepare(self, times: Times) -> None:
+        """Pose the problem of going on over `times`."""
+        turns_round = self._driver and times.direction != self._problem.times.direction
+        if turns_round or self._mode != _grad_mode():  # what is kept belongs to one mode
+            self._start(self._y)
         problem = self._problem
-        if (count := len(submodules(problem.sde))) != self._breaks[0]:
-            self._breaks = count, bool(len(problem.planner.jumps) or signals_of(problem.sde))
-        return self._breaks[1]
+        children = list(submodules(problem.sde).values())
+        if problem.signals or children != self._children:
+            self._children = children
+            problem.take_inventory()
+        y = self._state
+        if y.kl is not None:
+            y = y._replace(kl=torch.zeros_like(y.kl))
+        problem.go_on(y, times)
 
-    def _loop_for(self, steps: int) -> Loop:
-        """Anything that a faster stepper learns of the equation may be stale by the next call."""
+    def _advance(self) -> State:
         problem = self._problem
-        if self._loop is None:
-            self._loop = Loop(Stepper(problem), noise_of(problem))  # type: ignore[assignment]
-        assert self._loop is not None
-        if (kept := problem.equation.stage.kept) and torch.is_grad_enabled():
-            for key in [key for key, entry in kept.items() if entry[1][2].requires_grad]:
-                del kept[key]  # its graph may have been freed
+        grid = problem.grid()
+        driver = self._driver_for(grid.steps)
+        y = problem.y0
+        for block in grid.blocks(0, grid.steps, driver.block_length()):
+            block = block._replace(first=self._steps + block.first, outputs=_NO_OUTPUTS)
+            y, _, report = driver.attempt(block, y)
+            driver.accept(report)
+        total = self._steps + grid.steps
+        if total // _REVIEW_EVERY > self._steps // _REVIEW_EVERY:
+            driver.monitor.review(total)
+        self._steps = total
+        return y
+
+    def _driver_for(self, steps: int) -> Driver:
+        """Without the promise of "once", all that is learnt of the equation may go stale."""
+        problem = self._problem
+        is_promised = problem.options.compile == "once"
+        if self._driver is None:
+            self._driver = Driver(problem)
+            if is_promised:
+                self._driver.choose_route(math.inf)
+        driver = self._driver
+        if isinstance(driver.noise, GivenNoise):
+            driver.noise.check_span(problem.times)
+        if is_promised:
+            return driver
         if steps < _FEWEST_FOR_A_KERNEL:
-            return self._loop
-        return Loop(choose_stepper(problem, steps), self._loop.noise)
+            driver.step_eagerly()
+        else:
+            problem.take_inventory()
+            driver.choose_route(steps)
+        return driver
 
     def state_dict(self) -> dict[str, Any]:
         """What `load_state_dict` needs to go on along the same path. It holds no parameters."""
-        parts = tuple(x.detach().clone() for x in self._parts())
-        t = (
-            self._t.detach().clone()
-            if isinstance(self._t, Tensor)
-            else np.asarray(self._t).tolist()
-        )
+        parts = tuple(part.detach().clone() for part in self._parts())
+        t = self._t
         return {
-            "y": parts if parts[1:] else parts[0],
-            "t": t,
+            "y": parts if len(parts) > 1 else parts[0],
+            "t": t.detach().clone() if isinstance(t, Tensor) else np.asarray(t).tolist(),
             "steps": self._steps,
             "seed": self._problem.seed,
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Go on from a `state_dict` of an integrator with the same equation and arguments."""
-        if missing := {"y", "t", "steps", "seed"} - state.keys():
+        missing = {"y", "t", "steps", "seed"} - state.keys()
+        if missing:
             raise ValueError(
                 f"This is not an Integrator's `state_dict`: it lacks {sorted(missing)}."
             )
-        loaded = copy.copy(self)
-        loaded._t, loaded._steps = state["t"], state["steps"]
-        loaded._arguments = self._arguments | {"seed": state["seed"]}
-        loaded._start(state["y"])
+        # A state that is refused must leave this integrator as it was.
+        loaded = object.__new__(Integrator)
+        arguments = self._arguments | {"seed": state["seed"]}
+        loaded.__setstate__({**self.__getstate__(), **state, "arguments": arguments})
         vars(self).update(vars(loaded))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "scheme": self._scheme,
-            "sde": self._sde,
-            "arguments": self._arguments,
-            **self.state_dict(),
-        }
+        made_with = {"scheme": self._scheme, "sde": self._sde, "arguments": self._arguments}
+        return made_with | self.state_dict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._scheme, self._sde, self._arguments = (
-            state["scheme"],
-            state["sde"],
-            dict(state["arguments"]),
-        )
-        self._t, self._steps = state["t"], state["steps"]
+        self._scheme = state["scheme"]
+        self._sde = state["sde"]
+        self._arguments = dict(state["arguments"])
+        self._t = state["t"]
+        self._steps = state["steps"]
         self._start(state["y"])
+
+
+def _grad_mode() -> tuple[bool, bool]:
+    return torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+
+
+def _copied(t: Time) -> Time:
+    """The caller may go on to change its time in place, as `t += dt` does."""
+    return t.clone() if isinstance(t, Tensor) else copy.copy(t)
+
+
+def _pair(t0: Time, t1: Time) -> list[Time]:
+    """The `ts` of one call. Either time may be one for each sample."""
+    if any(isinstance(t, Tensor) for t in (t0, t1)) or type(t0) is type(t1) is float:
+        return [t0, t1]
+    return np.stack(np.broadcast_arrays(t0, t1)).tolist()

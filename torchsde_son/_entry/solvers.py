@@ -30,7 +30,8 @@ def run(
 
 
 def _run(scheme: type[Scheme], args: Any, arguments: Any, adjoint_params: Any) -> Any:
-    return solve(Problem(scheme, *args, **arguments), adjoint_params)
+    ys, kl = solve(Problem(scheme, *args, **arguments), adjoint_params)
+    return ys if kl is None else (ys, kl)
 
 
 class Solver(Scheme, BaseSDESolver):

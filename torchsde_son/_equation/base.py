@@ -12,6 +12,7 @@ from .._common.modes import full_precision
 from .._compat.torch_private import submodules
 from .._geometry.algebra import dimension, hat
 from .coordinate import CoordinateEquation
+from .report import Moment
 from .roles import ROLES, absent
 from .space import Space, State
 
@@ -188,19 +189,21 @@ class SOnSDE(torchsde.BaseSDE):
     def _flat_noise(self, t: Tensor, y: Tensor, dW: Tensor) -> Tensor:
         equation, state = self._read(y)
         space = equation.space
+        at = Moment.apart(t)
         with full_precision(y.device):
-            z = equation.assemble(t, state, 1.0, dW, None, equation.diffusion(t, state))
+            z = equation.assemble(at, state, 1.0, dW, None, equation.diffusion(at, state))
             v = z.coordinates().expand(*dW.shape[:-2], len(y), space.size)
             return space.flatten(space.velocity(state, v))
 
     def _flat_drift(self, role: str, t: Tensor, y: Tensor) -> Tensor:
         equation, state = self._read(y, logqp=role == "prior_drift")
         space = equation.space
+        at = Moment.apart(t)
         with full_precision(y.device):
-            a = equation.evaluate(role, t, state)
+            a = equation.evaluate(role, at, state)
             a = y.new_zeros(()) if a is None else a
             velocity = space.velocity(state, a.expand(len(y), space.size))
-            b = equation.diffusion(t, state) if self.sde_type == "ito" else None
+            b = equation.diffusion(at, state) if self.sde_type == "ito" else None
             if b is not None:
                 pinning = space.act(state.R, _sum_of_squares(equation, b)) / 2
                 velocity = velocity._replace(R=velocity.R + pinning)

@@ -13,6 +13,7 @@ from .._common.modes import traced, transformed, unwatched
 from .._common.recording import recorder
 from .._compat.torch_private import without_modes
 from .equation import Equation
+from .report import Moment
 from .roles import is_written, written_methods
 from .sample_axes import sample_axes
 from .shapes import Shapes
@@ -65,7 +66,7 @@ class CoordinateEquation(Equation):
 
         def shapes(name: str, axes: tuple[int, ...], width: int, note: str) -> Shapes:
             tail = {"isotropic": (), "general": (width, self.channels)}.get(kind, (width,))
-            return Shapes(name, self.stage.batch_shape or (1,), axes, tail, note)
+            return Shapes(name, self.batch_shape or (1,), axes, tail, note)
 
         expected = [shapes(f"The result of `{role}`", space.axes, space.dim, _NOTES[kind])]
         if width := space.vector_width:
@@ -75,14 +76,14 @@ class CoordinateEquation(Equation):
             )
         return expected
 
-    def _call(self, role: str, t: Tensor, *parts: Tensor) -> Any:
+    def _call(self, role: str, at: Moment, *parts: Tensor) -> Any:
         """Where the batch is as long as another axis, the first call also tells the two apart."""
         if role not in self.unchecked or traced() or transformed():
-            return self.call(role, t, *parts)
+            return self.call(role, at, *parts)
         if recorder():  # a kernel finds the samples for itself
-            results, axes = self.call(role, t, *parts), [set[int]()] * 2
+            results, axes = self.call(role, at, *parts), [set[int]()] * 2
         else:
-            results, axes = sample_axes(functools.partial(self.call, role, t), parts)
+            results, axes = sample_axes(functools.partial(self.call, role, at), parts)
             self.unchecked.remove(role)
         each = results if isinstance(results, tuple | list) else [results]
         with without_modes():
@@ -90,8 +91,8 @@ class CoordinateEquation(Equation):
                 shapes.check_samples(x, found, self.space.n)
         return results
 
-    def _results(self, role: str, t: Tensor, y: State) -> Any:
-        results = self._call(role, t, *self.space.arguments(y))
+    def _results(self, role: str, at: Moment, y: State) -> Any:
+        results = self._call(role, at, *self.space.arguments(y))
         if results is not None and not (isinstance(results, (tuple, list)) and len(results) == 2):
             raise TypeError(
                 f"With `vector_dim`, `{role}(t, R, x)` must return a pair, for R and for x, but "
@@ -99,19 +100,19 @@ class CoordinateEquation(Equation):
             )
         return results or (None, None)
 
-    def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
+    def evaluate(self, role: str, at: Moment, y: State) -> Tensor | None:
         """The coefficient that the method for `role` gives."""
         if role not in self.methods:
             return None
         seen, expected = self._unread or y, self._shapes[role]
         if y.x is None:
-            value = expected[0].read(self._call(role, t, seen.R), y.R)
+            value = expected[0].read(self._call(role, at, seen.R), y.R)
             if value is not None and self.space.axes:
                 value = self._each_rotation(role, value)
             if self._holds and value is not None and not value.requires_grad:
                 return value.clone()  # the equation may fill the same buffer again
             return value
-        results = self._results(role, t, seen)
+        results = self._results(role, at, seen)
         if (known := self._numbers(role, results)) is not None:
             return known
         first, second = expected[0].read(results[0], y.R), expected[1].read(results[1], y.R)
@@ -166,21 +167,21 @@ class CoordinateEquation(Equation):
                 parts[i] = parts[i].flatten(1, 2)
         return torch.cat(parts, 1)
 
-    def drift(self, t: Tensor, y: State) -> Tensor | None:
-        return self.evaluate("drift", t, y)
+    def drift(self, at: Moment, y: State) -> Tensor | None:
+        return self.evaluate("drift", at, y)
 
-    def prior_drift(self, t: Tensor, y: State) -> Tensor | None:
-        return self.evaluate("prior_drift", t, y)
+    def prior_drift(self, at: Moment, y: State) -> Tensor | None:
+        return self.evaluate("prior_drift", at, y)
 
-    def diffusion(self, t: Tensor, y: State) -> Tensor | None:
-        return self.evaluate("diffusion", t, y)
+    def diffusion(self, at: Moment, y: State) -> Tensor | None:
+        return self.evaluate("diffusion", at, y)
 
-    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
+    def diffusion_and_correction(self, at: Moment, y: State) -> tuple[Tensor | None, Tensor | None]:
         if "stratonovich_correction" in self.methods:
-            return self.diffusion(t, y), self.evaluate("stratonovich_correction", t, y)
-        b, correction = super().diffusion_and_correction(t, y)
+            return self.diffusion(at, y), self.evaluate("stratonovich_correction", at, y)
+        b, correction = super().diffusion_and_correction(at, y)
         if correction is None and is_written(self.sde.stratonovich_correction):
-            self.warn_once(
+            at.report.warn(
                 "`stratonovich_correction` was written for another diffusion, and autograd finds "
                 "that this one needs none. If it does, define the correction again beside it."
             )

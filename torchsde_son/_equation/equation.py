@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common.messages import warn
 from .._common.modes import autocast_dtype, largest, unwatched
 from .._common.recording import sealed
 from .._compat.torch_private import version
-from .._time.stage import Stage
 from . import divergence
 from .derivatives import Independent, Linear, drop_probe_graph, pullback, pushforward
 from .increment import Increment
+from .report import Moment
 from .space import Space, State
 
 
@@ -32,50 +31,44 @@ class Equation(abc.ABC):
     channels: int
     spare_channel = False  # whether a `bm` may have one more channel, which drives nothing
     state_dependent = True
-    constant = False  # whether the coefficients have proved to depend on neither state nor time
 
     def __init__(
         self, sde: Any, y: State, logqp: bool, direction: int, batch_shape: tuple[int, ...]
     ) -> None:
         self.sde, self.sde_type, self.logqp, self.direction = sde, sde.sde_type, logqp, direction
         self.batch, self.dtype, self.device = len(y.R), y.R.dtype, y.R.device
-        self.stage = Stage(batch_shape, direction)
-        self.step_end: Tensor | None = None  # the `t` that ends the step being taken
-        self.diffusions: list[Tensor | None] | None = None  # a list here gathers those evaluated
+        self.batch_shape = batch_shape
         self.autocast = autocast_dtype(self.device)
-        self._unreachable: list[Tensor] = []
-        self._warned: set[str] = set()
         self._first_derivative = True
         self._scaled: tuple[Any, ...] = (None,)  # constant scales come as the same tensor
 
     @abc.abstractmethod
-    def drift(self, t: Tensor, y: State) -> Tensor | None: ...
+    def drift(self, at: Moment, y: State) -> Tensor | None: ...
 
     @abc.abstractmethod
-    def prior_drift(self, t: Tensor, y: State) -> Tensor | None: ...
+    def prior_drift(self, at: Moment, y: State) -> Tensor | None: ...
 
     @abc.abstractmethod
-    def diffusion(self, t: Tensor, y: State) -> Tensor | None: ...
+    def diffusion(self, at: Moment, y: State) -> Tensor | None: ...
 
-    def call(self, role: str, t: Tensor, *args: Any) -> Any:
+    def call(self, role: str, at: Moment, *args: Any) -> Any:
         """Run a method of the user's under the autocast that the solve itself suspends."""
         function = getattr(self.sde, self.methods[role])
-        self.stage.side = -self.direction if t is self.step_end else self.direction
         if self.autocast is None:
-            return function(t, *args)
+            return at.stage.run(function, at.t, *args)
         # A cached 16-bit copy of a weight would sum the gradients of all steps in 16 bits.
         with torch.autocast(self.device.type, self.autocast, cache_enabled=False):
-            return function(t, *args)
+            return at.stage.run(function, at.t, *args)
 
     def increment(
-        self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, sde_type: str
+        self, at: Moment, y: State, h: float | Tensor, dW: Tensor, sde_type: str
     ) -> Increment:
         """`a h + sum_j b_j dW_j`, with the drift `a` of the equation's form in `sde_type`."""
-        a = self.drift(t, y)
+        a = self.drift(at, y)
         if sde_type == self.sde_type or not self.state_dependent:
-            return self.assemble(t, y, h, dW, a, self.diffusion(t, y))
-        b, correction = self.diffusion_and_correction(t, y)
-        z = self.assemble(t, y, h, dW, a, b)
+            return self.assemble(at, y, h, dW, a, self.diffusion(at, y))
+        b, correction = self.diffusion_and_correction(at, y)
+        z = self.assemble(at, y, h, dW, a, b)
         if correction is None:
             return z
         # The correction comes from the variance, so it goes with |h|.
@@ -84,17 +77,26 @@ class Equation(abc.ABC):
         return Increment(a, h, z.b, z.dW, z.kl)
 
     def assemble(
-        self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, a: Tensor | None, b: Tensor | None
+        self,
+        at: Moment,
+        y: State,
+        h: float | Tensor,
+        dW: Tensor,
+        a: Tensor | None,
+        b: Tensor | None,
     ) -> Increment:
         """The increment for coefficients that have been evaluated at `(t, y)`."""
-        if self.diffusions is not None:
-            self.diffusions.append(b)
-        kl = self.step_kl(t, y, h, a, b) if self.logqp else None
+        at.report.diffusions.append(b)
+        kl = self.step_kl(at, y, h, a, b) if self.logqp else None
         if b is None:
             return Increment(dW.new_zeros(1, 1) if a is None else a, h, None, None, kl)
         if self.noise == "general":
             return Increment(a, h, None, (b * dW.unsqueeze(-2)).sum(-1), kl)
         return Increment(a, h, b if self.space.single else self.scales(b), dW, kl)
+
+    def is_constant(self) -> bool:
+        """Whether the coefficients have proved to depend on neither the state nor the time."""
+        return False
 
     def is_noisy(self) -> bool:
         return not self.methods.keys() <= {"drift", "prior_drift"}
@@ -114,20 +116,20 @@ class Equation(abc.ABC):
             self._scaled = b, scales, version(b)
         return scales
 
-    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[Tensor | None, Tensor | None]:
+    def diffusion_and_correction(self, at: Moment, y: State) -> tuple[Tensor | None, Tensor | None]:
         """The diffusion, and the Itô less the Stratonovich drift: the paper's `sum K_j / 2`."""
-        b, derivative = self.diffusion_and_derivative(t, y, None)
+        b, derivative = self.diffusion_and_derivative(at, y, None)
         return b, None if derivative is None else derivative / 2
 
     def diffusion_and_derivative(
-        self, t: Tensor, y: State, J: Tensor | None
+        self, at: Moment, y: State, J: Tensor | None
     ) -> tuple[Tensor | None, Tensor | None]:
         """The diffusion, and `sum_ij J_ij (derivative of b_j along b_i)`. No `J` means `I`."""
         if not self.state_dependent:
-            return self.diffusion(t, y), None
+            return self.diffusion(at, y), None
 
         def displaced(v: Tensor) -> Tensor:
-            b = self.diffusion(t, self.space.displace(y, v))
+            b = self.diffusion(at, self.space.displace(y, v))
             return v.new_zeros(()) if b is None else b.expand(self.batch, *b.shape[1:])
 
         parts = State(y.R, y.x).parts()
@@ -185,11 +187,9 @@ class Equation(abc.ABC):
         scales = self.scales(b)
         return self.space.half_brackets(scales.unsqueeze(-1) * A * scales.unsqueeze(-2))
 
-    def step_kl(self, t: Tensor, y: State, h: Any, a: Tensor | None, b: Tensor | None) -> Tensor:
+    def step_kl(self, at: Moment, y: State, h: Any, a: Tensor | None, b: Tensor | None) -> Tensor:
         """The step's share of the KL divergence, `(batch, 1)`."""
-        return self.divergence(y, h, a, self.prior_drift(t, y), b)
-
-    def divergence(self, y: State, h: Any, a: Any, prior: Any, b: Tensor | None) -> Tensor:
+        prior = self.prior_drift(at, y)
         space, general = self.space, b is not None and self.noise == "general"
         a, prior, b = (y.R.new_zeros(1, space.size) if x is None else x for x in (a, prior, b))
         if space.columns:  # only what moves the frames counts
@@ -209,23 +209,12 @@ class Equation(abc.ABC):
         if not general:
             return sealed(divergence.diagonal, a, prior, self.scales(b), h, self.direction)
         kl, missed = sealed(divergence.general, a, prior, b, h, self.direction, self.autocast)
-        if not torch.compiler.is_compiling():
-            self._unreachable.append(missed)
+        at.report.warn(
+            "`drift - prior_drift` has a part that the diffusion cannot produce, so the true KL "
+            "divergence is infinite. `logqp` leaves that part out, as torchsde does.",
+            missed,
+        )
         return kl
-
-    def review(self) -> None:
-        """Look over the last steps for what deserves a warning. This waits for the device."""
-        missed, self._unreachable = self._unreachable, []
-        if missed and largest(torch.cat([x.flatten() for x in missed])):
-            self.warn_once(
-                "`drift - prior_drift` has a part that the diffusion cannot produce, so the true "
-                "KL divergence is infinite. `logqp` leaves that part out, as torchsde does."
-            )
-
-    def warn_once(self, message: str, topic: str | None = None) -> None:
-        if (topic := topic or message) not in self._warned:
-            self._warned.add(topic)
-            warn(message)
 
 
 def _normalises_batches(sde: Any) -> bool:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._common.messages import check_choice
-from .._common.modes import largest, transformed
+from .._common.modes import transformed
 from .._geometry import tangent
 from .._time.clock import plain
-from .._time.stage import entered
 from .equation import Equation
 from .increment import Increment
+from .report import Moment
 from .space import Space, State
 
 NAMES = {
@@ -45,7 +45,7 @@ class FlatEquation(Equation):
     def __init__(
         self,
         sde: Any,
-        t: Tensor,
+        at: Moment,
         y: State,
         names: Mapping[str, str] | None,
         logqp: bool,
@@ -56,15 +56,13 @@ class FlatEquation(Equation):
         super().__init__(sde, y, logqp, direction, batch_shape)
         self.space, self._diagonal = Space(y.R.shape[-1]), sde.noise_type == "diagonal"
         self.methods = _methods(sde, names or {})
-        self._last_noise: tuple[Tensor, Tensor] | None = None
         if logqp and "h" not in self.methods:
             raise ValueError(f"`logqp=True` needs the prior drift `{type(sde).__name__}.h(t, y)`.")
         self._first_call: tuple[str, Tensor, Any] | None = None
-        with entered(self.stage):
-            self.channels = self._count_channels(t, y, bm)
+        self.channels = self._count_channels(at, y, bm)
         self.spare_channel = logqp and self._diagonal  # torchsde appends the KL to the state
 
-    def _count_channels(self, t: Tensor, y: State, bm: Any) -> int:
+    def _count_channels(self, at: Moment, y: State, bm: Any) -> int:
         if self._diagonal:
             return self.space.flat_size
         if self.sde.noise_type == "scalar":
@@ -72,24 +70,24 @@ class FlatEquation(Equation):
         if bm is not None and ("g_prod" in self.methods or "f_and_g_prod" in self.methods):
             return int(bm.shape[-1])
         if name := self._first("f_and_g", "g"):
-            result = self.call(name, t, self.space.flatten(y))
+            result = self.call(name, at, self.space.flatten(y))
             self._first_call = name, y.R, result
             return int((result if name == "g" else result[1]).shape[-1])
         if callable(replaced := getattr(self.sde, "g", None)):
-            return int(replaced(t, self.space.flatten(y)).shape[-1])
+            return int(replaced(at.t, self.space.flatten(y)).shape[-1])
         raise ValueError("`sde` has only `g_prod`, so its noise has no known size. Pass `bm`.")
 
     def _first(self, *names: str) -> str | None:
         return next((name for name in names if name in self.methods), None)
 
-    def _run(self, name: str, t: Tensor, y: State, *dW: Tensor) -> dict[str, Tensor]:
+    def _run(self, name: str, at: Moment, y: State, *dW: Tensor) -> dict[str, Tensor]:
         """Call a method such as `f_and_g`, and give its checked results by name."""
         if (first := self._first_call) and first[0] == name:
             self._first_call = None
         if first and first[0] == name and first[1] is y.R:  # the call that counted the channels
             results = first[2]
         else:
-            results = self.call(name, t, self.space.flatten(y), *dW)
+            results = self.call(name, at, self.space.flatten(y), *dW)
         parts = name.split("_and_")
         checked = {}
         for part, result in zip(parts, results if len(parts) > 1 else [results], strict=True):
@@ -111,64 +109,50 @@ class FlatEquation(Equation):
     def _times(self, g: Tensor, dW: Tensor) -> Tensor:
         return g * dW if self._diagonal else (g @ dW.unsqueeze(-1)).squeeze(-1)
 
-    def _drift_and_noise(self, t: Tensor, y: State, dW: Tensor) -> tuple[Tensor, Tensor]:
+    def _drift_and_noise(self, at: Moment, y: State, dW: Tensor) -> tuple[Tensor, Tensor]:
         """`f` and `g dW`, from the same methods that torchsde would use."""
         if "f_and_g_prod" in self.methods:
-            parts = self._run("f_and_g_prod", t, y, dW)
+            parts = self._run("f_and_g_prod", at, y, dW)
         elif "f" in self.methods and "g_prod" in self.methods:
-            parts = {**self._run("f", t, y), **self._run("g_prod", t, y, dW)}
+            parts = {**self._run("f", at, y), **self._run("g_prod", at, y, dW)}
         elif "f_and_g" in self.methods:
-            parts = self._run("f_and_g", t, y)
+            parts = self._run("f_and_g", at, y)
         else:
-            parts = {**self._run("f", t, y), **self._run("g", t, y)}
+            parts = {**self._run("f", at, y), **self._run("g", at, y)}
         return parts["f"], parts["g_prod"] if "g_prod" in parts else self._times(parts["g"], dW)
 
     def increment(
-        self, t: Tensor, y: State, h: float | Tensor, dW: Tensor, sde_type: str
+        self, at: Moment, y: State, h: float | Tensor, dW: Tensor, sde_type: str
     ) -> Increment:
         if self.logqp or sde_type != self.sde_type:
-            return super().increment(t, y, h, dW, sde_type)
-        f, noise = self._drift_and_noise(t, y, dW)
-        self._last_noise = y.R.detach(), noise.detach()
+            return super().increment(at, y, h, dW, sde_type)
+        f, noise = self._drift_and_noise(at, y, dW)
+        at.report.flat_noises.append((y.R.detach(), noise.detach()))
         return Increment(
             None, h, None, self._coordinates(y, f * h + noise), None, Increment(f, h, None, noise)
         )
 
-    def drift(self, t: Tensor, y: State) -> Tensor:
+    def drift(self, at: Moment, y: State) -> Tensor:
         if name := self._first("f", "f_and_g"):
-            return self._coordinates(y, self._run(name, t, y)["f"])
+            return self._coordinates(y, self._run(name, at, y)["f"])
         still = y.R.new_zeros(self.batch, self.channels)
-        return self._coordinates(y, self._run("f_and_g_prod", t, y, still)["f"])
+        return self._coordinates(y, self._run("f_and_g_prod", at, y, still)["f"])
 
-    def prior_drift(self, t: Tensor, y: State) -> Tensor:
-        return self._coordinates(y, self._run("h", t, y)["h"])
+    def prior_drift(self, at: Moment, y: State) -> Tensor:
+        return self._coordinates(y, self._run("h", at, y)["h"])
 
-    def diffusion(self, t: Tensor, y: State) -> Tensor:
+    def diffusion(self, at: Moment, y: State) -> Tensor:
         if name := self._first("g", "f_and_g"):
-            g = self._run(name, t, y)["g"]
+            g = self._run(name, at, y)["g"]
             columns = (torch.diag_embed(g) if self._diagonal else g).movedim(-1, 0)
         else:
             name = "g_prod" if "g_prod" in self.methods else "f_and_g_prod"
             units = torch.eye(self.channels, dtype=self.dtype, device=self.device)
             dWs = units[:, None].repeat(1, self.batch, 1)
-            columns = torch.stack([self._run(name, t, y, dW)["g_prod"] for dW in dWs])
+            columns = torch.stack([self._run(name, at, y, dW)["g_prod"] for dW in dWs])
         if not (torch.compiler.is_compiling() or transformed()):
-            self._last_noise = y.R.detach(), columns.detach()
+            at.report.flat_noises.append((y.R.detach(), columns.detach()))
         return self._coordinates(y, columns).movedim(0, -1)
-
-    def review(self) -> None:
-        super().review()
-        if self._last_noise:
-            R, noise = self._last_noise[0], self.space.unflatten(self._last_noise[1]).R
-            self._last_noise = None
-            # The share allows for rounding, even that of a network in bfloat16.
-            rounding = 0.05 * noise.norm() + 100 * torch.finfo(noise.dtype).eps
-            if largest((noise - tangent.project(R, noise)).norm() > rounding):
-                self.warn_once(
-                    "The diffusion of this SDE is not tangent to SO(n), so the equation as written "
-                    "leaves the group. Only its tangent part is solved. Each column of `g` should "
-                    "be `R @ Z`, flattened, for a skew `Z`."
-                )
 
 
 def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:

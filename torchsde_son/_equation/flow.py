@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .coordinate import CoordinateEquation
 from .derivatives import Independent, drop_probe_graph, pullback
+from .report import Moment
 from .space import State
 
 
@@ -25,17 +26,17 @@ class FlowEquation(CoordinateEquation):
         self.logqp, self.state_dependent, self.sde_type = True, True, "stratonovich"
         self._unread = None
 
-    def diffusion_and_correction(self, t: Tensor, y: State) -> tuple[None, None]:
+    def diffusion_and_correction(self, at: Moment, y: State) -> tuple[None, None]:
         return None, None
 
-    def diffusion_and_derivative(self, t: Tensor, y: State, J: Tensor | None) -> tuple[None, None]:
+    def diffusion_and_derivative(self, at: Moment, y: State, J: Tensor | None) -> tuple[None, None]:
         return None, None
 
-    def drift(self, t: Tensor, y: State) -> Tensor:
+    def drift(self, at: Moment, y: State) -> Tensor:
         zero, parts = y.R.new_zeros(self.batch, self.space.size), State(y.R, y.x).parts()
 
         def displaced(v: Tensor) -> Tensor:
-            a = self.evaluate("drift", t, self.space.displace(y, v))
+            a = self.evaluate("drift", at, self.space.displace(y, v))
             return zero if a is None else a.expand_as(zero)
 
         (a, product), connected = (
@@ -54,5 +55,5 @@ class FlowEquation(CoordinateEquation):
             self._divergence = zero[:, :1]
         return drop_probe_graph(a, connected)
 
-    def step_kl(self, t: Tensor, y: State, h: Any, a: Any, b: Any) -> Tensor:
+    def step_kl(self, at: Moment, y: State, h: Any, a: Any, b: Any) -> Tensor:
         return self._divergence * -h

@@ -1,34 +1,33 @@
 """Moves a state by an increment."""
 
-from torch import Tensor
+from typing import NamedTuple
 
 from .._compiler.native.signature import Slots
 from .._geometry.turning import turn
-from .excess import Excess
 from .increment import Increment
-from .space import Space, State
+from .report import Report
+from .space import State
 
 
-class Retraction:
-    """It remembers whether an increment had to be split, and may follow the `excess` of `tasp`."""
+class Retraction(NamedTuple):
+    """`kind` is "exp", "cayley", "tasp", or "split" for a `tasp` that splits large increments.
 
-    def __init__(self, space: Space, kind: str, follow: bool = False) -> None:
-        self.space, self.kind = space, kind
-        self.halved: bool | Tensor = False
-        self.excess = Excess(space) if follow and kind == "split" else None
+    In the `world` frame, rotations are multiplied from the left.
+    """
 
-    def __call__(self, y: State, z: Increment, slots: Slots | None = None) -> State:
-        """With `slots`, `z` has a leading axis of steps, and so has the result."""
-        a, h, b, dW, kl, unprojected = z
-        R, x, halved = turn(y.R, y.x, a, h, b, dW, self.kind, self.space.world, slots)
-        if halved is not False:
-            self.note(halved)
-        if self.excess:
-            self.excess.noted.append(unprojected or z)
-        if kl is None or slots:
-            return State(R, x)
-        return State(R, x, kl.squeeze(-1) if y.kl is None else y.kl + kl.squeeze(-1))
+    kind: str
+    world: bool
 
-    def note(self, halved: bool | Tensor) -> None:
+    def move(self, report: Report, y: State, z: Increment, slots: Slots | None = None) -> State:
+        """With `slots`, `z` has a leading axis of steps, as has the result, which has no KL."""
+        R, x, was_split = turn(y.R, y.x, z.a, z.h, z.b, z.dW, self.kind, self.world, slots)
         if self.kind == "split":
-            self.halved = halved if self.halved is False else self.halved | halved
+            report.increments.append(z.unprojected or z)
+            if was_split is not False:
+                report.splits.append(was_split)
+        if z.kl is None or slots is not None:
+            return State(R, x)
+        kl = z.kl.squeeze(-1)
+        if y.kl is not None:
+            kl = y.kl + kl
+        return State(R, x, kl)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._common.arrays import as_tensor
 from .._common.modes import largest, unwatched
+from .._common.stage import broadcasts
 from .._time.clock import Clock, plain
-from .._time.stage import broadcasts
 
 Shape = tuple[int, ...]
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._common import stage
 from .._equation.base import SOnSDE, check_count
 from .._geometry.algebra import dimension
-from .._time import stage
 
 
 class NeuralSDE(SOnSDE):

@@ -13,7 +13,7 @@ class _EulerMaruyama(Scheme):
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
         # Algorithm 1 of the paper:  Z = hat(a) h + sum_j hat(b_j) dW_j,  R <- R retraction(Z).
-        Z = equation.increment(step.t0, y, step.h, step.dW, "ito")
+        Z = equation.increment(step.start, y, step.h, step.dW, "ito")
         return retract(y, Z)
 
 

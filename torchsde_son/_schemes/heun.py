@@ -20,6 +20,6 @@ class LieHeun(Scheme):
 
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
-        Z0 = equation.increment(step.t0, y, step.h, step.dW, "stratonovich")
-        Z1 = equation.increment(step.t1, retract(y, Z0), step.h, step.dW, "stratonovich")
+        Z0 = equation.increment(step.start, y, step.h, step.dW, "stratonovich")
+        Z1 = equation.increment(step.end, retract(y, Z0), step.h, step.dW, "stratonovich")
         return retract(y, combine((1 / 2, 1 / 2), (Z0, Z1)))

@@ -1,5 +1,7 @@
 """Milstein's method on the group."""
 
+from torch import Tensor
+
 from .._equation.equation import Equation
 from .._equation.space import State
 from .._geometry.algebra import identity_like
@@ -22,19 +24,26 @@ class LieMilstein(Scheme):
 
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
-        t, _, h, dW, A = step
+        A = step.extra
         assert A is not None
-        J = None
-        if equation.state_dependent:
-            J = dW.unsqueeze(-1) * dW.unsqueeze(-2) / 2 + A
-            if equation.sde_type == "ito":
-                length = h * equation.direction
-                length = length if isinstance(length, float) else length[..., None]
-                J = J - length / 2 * identity_like(J)
-        a = equation.drift(t, y)
-        b, derivative = equation.diffusion_and_derivative(t, y, J)
-        Z = equation.assemble(t, y, h, dW, a, b)
-        if b is not None:
-            brackets = equation.half_brackets(b, A)
-            Z = Z.plus(brackets if derivative is None else brackets + derivative)
-        return retract(y, Z)
+        J = _iterated_integrals(equation, step, A) if equation.state_dependent else None
+        a = equation.drift(step.start, y)
+        b, derivative = equation.diffusion_and_derivative(step.start, y, J)
+        Z = equation.assemble(step.start, y, step.h, step.dW, a, b)
+        if b is None:
+            return retract(y, Z)
+        second_order = equation.half_brackets(b, A)
+        if derivative is not None:
+            second_order = second_order + derivative
+        return retract(y, Z.plus(second_order))
+
+
+def _iterated_integrals(equation: Equation, step: Step, A: Tensor) -> Tensor:
+    """`J`, `(batch, channels, channels)`, in the equation's calculus."""
+    J = step.dW.unsqueeze(-1) * step.dW.unsqueeze(-2) / 2 + A
+    if equation.sde_type == "stratonovich":
+        return J
+    length = step.h * equation.direction
+    if isinstance(length, Tensor):
+        length = length[..., None]
+    return J - length / 2 * identity_like(J)

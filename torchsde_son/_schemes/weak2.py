@@ -25,8 +25,9 @@ class LieWeak2(Scheme):
 
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
-        xi, half = step.extra, step.dW / 2
+        xi = step.extra
         assert xi is not None
+        half = step.dW / 2
         y = _flow(equation, retract, step, 0.0, half.add(xi, alpha=math.sqrt(1 / 2)), y)
         return _flow(equation, retract, step, 0.5, half.sub(xi, alpha=math.sqrt(1 / 2)), y)
 
@@ -40,11 +41,11 @@ def _flow(
     """
     h = step.h / 2
 
-    def slope(fraction: float, at: State) -> Increment:
-        return equation.increment(step.time(start + fraction / 2), at, h, dW, "stratonovich")
+    def slope(fraction: float, state: State) -> Increment:
+        return equation.increment(step.at(start + fraction / 2), state, h, dW, "stratonovich")
 
     Z1 = slope(0, y)
-    if equation.constant:  # the flow is then one exponential
+    if equation.is_constant():  # the flow is then one exponential
         return retract(y, Z1)
     middle = retract(y, combine((1 / 2,), (Z1,)))
     Z2 = slope(1 / 2, middle)

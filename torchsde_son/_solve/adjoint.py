@@ -8,108 +8,127 @@ import contextlib
 import gc
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._common.graph import sources, stopping_at
+from .._equation.inventory import Inventory
 from .._equation.space import State, join
 from .._time.grid import Grid
-from .loop import Loop
-from .replay import Attributes, RandomState, preserving_statistics
+from .driver import Driver, Tick
+from .replay import Bindings, RandomState, preserving_statistics
 
 _LONGEST_UNIT = 128  # steps, of which a segment is a multiple
 
 
 class _Segment(NamedTuple):
+    """The steps `start:stop`, as the forward pass took them.
+
+    Attributes:
+        y: The checkpoint from which they began.
+        end: Their last state, with the KL divergence of the whole segment.
+        random: torch's generators at the start, if the user's code draws from them as dropout does.
+        outputs: Their place among the outputs.
+        needed: The positions of the parameters that they depend on.
+        needs_more: Whether that includes one which no earlier segment needs.
+    """
+
     start: int
     stop: int
     y: State
-    end: State  # with the KL of the whole segment
-    random: RandomState | None  # where the user's code draws numbers, as dropout does
+    end: State
+    random: RandomState | None
     outputs: slice
-    needed: set[int]  # the positions of the parameters that it depends on
-    needs_more: bool  # than all the segments before it
-
-
-def is_sharded(sde: Any) -> bool:
-    modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
-    names = {base.__name__ for module in modules for base in type(module).__mro__}
-    return not names.isdisjoint(("FSDPModule", "FullyShardedDataParallel"))
+    needed: set[int]
+    needs_more: bool
 
 
 def march_with_checkpoints(
-    loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
+    driver: Driver, grid: Grid, listed: Sequence[Tensor], tick: Tick
 ) -> State:
     """The states at the output times after the first.
 
-    They are differentiable in `y0`, the `listed` tensors, and the attributes of the equation.
+    They are differentiable in `y0`, the `listed` tensors, and those that the equation holds.
     """
     for param in listed:
         if not isinstance(param, Tensor):
             raise TypeError(f"`adjoint_params` must hold tensors, not a {type(param).__name__}.")
-    if is_sharded(loop.stepper.problem.sde):
+    if driver.problem.inventory.is_sharded():
         raise ValueError(
             "The adjoint cannot take an equation with FSDP inside it, whose hooks expect one "
             "backward pass for each forward pass. Shard a module around the solve, or use `sdeint`."
         )
-    run = _Run(loop, grid, listed, tick)
-    ys = run.forward()
+    run = _Run(driver, grid, listed)
+    ys = run.forward(tick)
     return ys.with_parts(_Checkpointed.apply(run, ys.parts(), *run.inputs()))
 
 
 class _Run:
-    def __init__(
-        self, loop: Loop, grid: Grid, listed: Sequence[Tensor], tick: Callable[[int], object]
-    ) -> None:
-        self._loop, self._grid, self._tick = loop, grid, tick
-        problem = loop.stepper.problem
-        self._y, self._sde = problem.y0, problem.sde
+    """Both passes of one solve."""
+
+    def __init__(self, driver: Driver, grid: Grid, listed: Sequence[Tensor]) -> None:
+        problem = driver.problem
+        self._driver = driver
+        self._grid = grid
+        self._y0 = problem.y0
+        self._inventory = problem.inventory
+        self._bindings = Bindings(problem.inventory)
         self._segments: list[_Segment] = []
-        self._attributes = Attributes(self._sde)
-        held = [x for x in self._attributes.tensors() if not isinstance(x, torch.nn.Parameter)]
-        held += [
-            x for x in (problem.times.followed, *Attributes(problem.bm).tensors()) if x is not None
-        ]
-        self._params = list({id(x): x for x in (*listed, *held) if x.requires_grad}.values())
         self._listed = {id(x) for x in listed}
+
+        held = [x for x in problem.inventory.tensors if not isinstance(x, torch.nn.Parameter)]
+        held += Inventory(problem.bm).tensors
+        if problem.times.followed is not None:
+            held.append(problem.times.followed)
+        distinct = {id(x): x for x in (*listed, *held) if x.requires_grad}
+        self._params = list(distinct.values())
+
+    def _needed(self) -> set[int]:
+        return set().union(*(segment.needed for segment in self._segments))
 
     def inputs(self) -> list[Tensor | None]:
         """An attribute that no step read is left out, since its own graph may be long gone."""
-        needed = set().union(*(segment.needed for segment in self._segments))
-        wanted = (
-            x if i in needed or id(x) in self._listed else None for i, x in enumerate(self._params)
-        )
-        return [*self._y.parts(), *wanted]
+        needed = self._needed()
+        inputs: list[Tensor | None] = [*self._y0.parts()]
+        for position, param in enumerate(self._params):
+            is_wanted = position in needed or id(param) in self._listed
+            inputs.append(param if is_wanted else None)
+        return inputs
 
-    def forward(self) -> State:
-        y, steps, block = (
-            self._y.map(Tensor.detach),
-            self._grid.steps,
-            min(self._loop.block_length, _LONGEST_UNIT),
-        )
-        length = block * max(1, round(math.sqrt(steps) / block))
-        outputs, count, so_far = [], 0, set[int]()
+    def forward(self, tick: Tick) -> State:
+        steps = self._grid.steps
+        unit = min(self._driver.block_length(), _LONGEST_UNIT)
+        length = unit * max(1, round(math.sqrt(steps) / unit))
+        y = self._y0.map(Tensor.detach)
+        outputs = []
+        count = 0
         for start in range(0, steps, length):
-            stop, before = min(start + length, steps), RandomState(y.R.device)
-            end, kept, needed = self._survey(y, start, stop)
+            stop = min(start + length, steps)
+            before = RandomState(y.R.device)
+            end, kept, needed = self._survey(y, start, stop, tick)
             random = None if before.is_current() else before
-            own = slice(count, count + (len(kept.R) if kept else 0))
-            more, so_far = not needed <= so_far, so_far | needed
-            self._segments.append(
-                _Segment(start, stop, y, _summary(end, kept), random, own, needed, more)
-            )
+            first_output = count
             if kept:
                 outputs.append(kept)
-            y, count = end, own.stop
+                count += len(kept.R)
+            own = slice(first_output, count)
+            needs_more = not needed <= self._needed()
+            summary = _summary(end, kept)
+            self._segments.append(
+                _Segment(start, stop, y, summary, random, own, needed, needs_more)
+            )
+            y = end
         ys = join(outputs, torch.cat)
-        self._whole = _summary(y, ys)
-        self._attributes.drop_changed()
+        self._last = _summary(y, ys)
+        self._bindings.drop_changed()
         return ys
 
-    def _survey(self, y: State, start: int, stop: int) -> tuple[State, State | None, set[int]]:
+    def _survey(
+        self, y: State, start: int, stop: int, tick: Tick
+    ) -> tuple[State, State | None, set[int]]:
         """Take a segment, and find the parameters that it depends on.
 
         It records a graph, and drops it. Under `no_grad`, whatever the equation cached on the way
@@ -117,28 +136,32 @@ class _Run:
         """
         with torch.enable_grad():
             y = y.map(lambda x: _leaf(x).clone())
-            end, kept = self._loop.march(self._grid, y, start, stop, self._tick)
+            end, kept = self._driver.march(self._grid, y, start, stop, tick)
             reached, unseen = sources(_tensors(end, kept), [*self._params, *y.parts()])
-        end, kept = end.map(Tensor.detach), kept and kept.map(Tensor.detach)
+        end = end.map(Tensor.detach)
+        if kept:
+            kept = kept.map(Tensor.detach)
         # A leaf that the equation made for its own use goes with the graph, and nobody can want its
         # gradient. What outlives the graph is the user's.
-        suspects = [*map(weakref.ref, unseen)]
+        suspects = [weakref.ref(leaf) for leaf in unseen]
         del unseen
         _refuse_survivors(suspects)
-        needed = {position for position in reached if position < len(self._params)}
-        return end, kept, needed
+        return end, kept, {position for position in reached if position < len(self._params)}
+
+    def _as_one_segment(self) -> _Segment:
+        """A second derivative needs the whole graph, from the true `y0`."""
+        random = next((segment.random for segment in self._segments if segment.random), None)
+        steps = self._grid.steps
+        return _Segment(0, steps, self._y0, self._last, random, slice(None), self._needed(), True)
 
     def backward(self, grads: Sequence[Tensor]) -> list[Tensor | None]:
-        segments, again = self._segments, torch.is_grad_enabled()
-        if again:  # a second derivative needs the whole graph, from the true `y0`
-            random = next((segment.random for segment in segments if segment.random), None)
-            stop, needed = segments[-1].stop, set().union(*(x.needed for x in segments))
-            segments = [_Segment(0, stop, self._y, self._whole, random, slice(None), needed, True)]
+        create_graph = torch.is_grad_enabled()
+        segments = [self._as_one_segment()] if create_graph else self._segments
         carried: Sequence[Tensor | None] = [None] * len(grads)
         totals: list[Tensor | None] = [None] * len(self._params)
-        with self._attributes.replayed():
+        with self._bindings.replayed():
             for segment in reversed(segments):
-                found = self._through(segment, carried, grads, again)
+                found = self._through(segment, carried, grads, create_graph)
                 carried = found[: len(grads)]
                 for position, gradient in zip(segment.needed, found[len(grads) :], strict=True):
                     totals[position] = _add(totals[position], gradient)
@@ -149,44 +172,38 @@ class _Run:
         segment: _Segment,
         carried: Sequence[Tensor | None],
         grads: Sequence[Tensor],
-        again: bool,
+        create_graph: bool,
     ) -> Sequence[Tensor | None]:
         """The gradients of a segment's first state and of the parameters that it needs."""
         params = [self._params[position] for position in segment.needed]
         replay = segment.random.replayed() if segment.random else contextlib.nullcontext()
-        with torch.enable_grad(), preserving_statistics(self._sde):
+        with torch.enable_grad(), preserving_statistics(self._inventory):
             y = segment.y.map(lambda x: x.view_as(x) if x.requires_grad else _leaf(x))
             with replay:
-                end, kept = self._loop.march(
-                    self._grid, y, segment.start, segment.stop, lambda _: None
-                )
-            # A parameter that the steps no longer reach would lose its gradient.
-            lost = segment.needs_more and len(sources(_tensors(end, kept), params)[0]) < len(params)
-            if lost or not _is_same(_summary(end, kept), segment.end):
-                raise RuntimeError(
-                    "The adjoint did not meet the same equation when it solved again, so its "
-                    "gradient would be wrong. What the equation reads must not change between the "
-                    "solve and `backward`, unless it is an attribute that is assigned anew. And it "
-                    "may draw only from torch's own generator."
-                )
-            incoming = [*carried, *(grad[segment.outputs] for grad in grads if kept)]
+                end, kept = self._driver.march(self._grid, y, segment.start, segment.stop, None)
+            _check_repeated(segment, end, kept, params)
+            incoming = list(carried)
+            if kept:
+                incoming += [grad[segment.outputs] for grad in grads]
             pairs = zip(_tensors(end, kept), incoming, strict=True)
             live = [(x, grad) for x, grad in pairs if grad is not None and x.requires_grad]
-            with stopping_at(inputs := [*y.parts(), *params]):
-                # The graph behind a context may be shared with the other segments.
+            inputs = [*y.parts(), *params]
+            with stopping_at(inputs):
                 return torch.autograd.grad(
                     [x for x, _ in live],
                     inputs,
                     [grad for _, grad in live],
-                    retain_graph=True,
-                    create_graph=again,
+                    retain_graph=True,  # that behind a context may be shared with other segments
+                    create_graph=create_graph,
                     allow_unused=True,
                 )
 
 
 class _Checkpointed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: _Run, results: list[Tensor], *inputs: Any) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, run: _Run, results: list[Tensor], *inputs: Tensor | None
+    ) -> tuple[Tensor, ...]:
         ctx.run = run
         ctx.save_for_backward(*inputs)
         return tuple(results)
@@ -202,11 +219,17 @@ def _leaf(x: Tensor) -> Tensor:
 
 
 def _add(x: Tensor | None, y: Tensor | None) -> Tensor | None:
-    return y if x is None else x if y is None else x + y
+    if x is None:
+        return y
+    if y is None:
+        return x
+    return x + y
 
 
 def _tensors(end: State, kept: State | None) -> list[Tensor]:
-    return end.parts() + (kept.parts() if kept else [])
+    if kept is None:
+        return end.parts()
+    return end.parts() + kept.parts()
 
 
 def _summary(end: State, kept: State | None) -> State:
@@ -216,19 +239,33 @@ def _summary(end: State, kept: State | None) -> State:
     return end.map(Tensor.detach)
 
 
-def _is_same(again: State, before: State) -> bool:
-    tolerance = torch.finfo(again.R.dtype).eps ** 0.5
-    pairs = zip(again.parts(), before.parts(), strict=True)
-    return all(torch.allclose(x, y, rtol=tolerance, atol=tolerance) for x, y in pairs)
+def _check_repeated(
+    segment: _Segment, end: State, kept: State | None, params: Sequence[Tensor]
+) -> None:
+    """Refuse a second pass over a segment that did not do what the first did."""
+    tolerance = torch.finfo(end.R.dtype).eps ** 0.5
+    pairs = zip(_summary(end, kept).parts(), segment.end.parts(), strict=True)
+    is_same = all(torch.allclose(x, y, rtol=tolerance, atol=tolerance) for x, y in pairs)
+    if is_same and segment.needs_more:  # a parameter that is no longer reached loses its gradient
+        reached, _ = sources(_tensors(end, kept), params)
+        is_same = len(reached) == len(params)
+    if not is_same:
+        raise RuntimeError(
+            "The adjoint did not meet the same equation when it solved again, so its gradient "
+            "would be wrong. What the equation reads must not change between the solve and "
+            "`backward`, unless it is an attribute that is assigned anew. And it may draw only "
+            "from torch's own generator."
+        )
 
 
-def _refuse_survivors(suspects: list[Any]) -> None:
-    if any(leaf() is not None for leaf in suspects):
+def _refuse_survivors(suspects: list[weakref.ref[Tensor]]) -> None:
+    if any(suspect() is not None for suspect in suspects):
         gc.collect()
-    for leaf in suspects:
-        if (x := leaf()) is not None:
+    for suspect in suspects:
+        leaf = suspect()
+        if leaf is not None:
             raise ValueError(
-                f"The equation depends on a tensor of shape {tuple(x.shape)} that requires a "
+                f"The equation depends on a tensor of shape {tuple(leaf.shape)} that requires a "
                 "gradient, but which the adjoint cannot see. List it, or the context computed "
                 "from it, in `adjoint_params` along with `sde.parameters()`; or detach it."
             )

@@ -9,18 +9,19 @@ from torch import Tensor
 
 from .._common.arrays import to_device
 from .._common.messages import describe_sample
-from .._common.modes import largest
+from .._common.modes import full_precision, largest
 from .._equation.derivatives import Independent, drop_probe_graph, pullback
 from .._equation.increment import Increment
+from .._equation.report import Moment, Report
 from .._equation.retraction import Retraction
 from .._equation.space import State, join
 from .._noise.sources import SeededNoise
 from .._time.clock import plain
 from .._time.grid import Block
-from .executors.eager import Stepper
-from .loop import Loop, NotFinite
-from .problem import Problem, noise_of
-from .solve import warn_if_coarse
+from .driver import Driver
+from .finite import NotFinite
+from .problem import Problem
+from .step import Stretch
 
 _NEWTON_STEPS = 6
 _MISFITS = (
@@ -48,16 +49,16 @@ class Passage:
 
     def __init__(self, problem: Problem, event: Callable[..., Any]) -> None:
         self._problem, self._event, self._equation = problem, event, problem.equation
-        self._space, self._move = problem.form.space, Retraction(problem.form.space, "exp")
-        self._loop = Loop(Stepper(problem), noise_of(problem))
+        self._space, self._move = problem.form.space, Retraction("exp", problem.form.space.world)
+        self._driver = Driver(problem)
         self._chance = SeededNoise(self._equation, None, problem.seed)
 
     def run(self) -> tuple[Tensor, State]:
         problem = self._problem
         whole = problem.y0
-        grid, device = problem.grid(problem.times), whole.R.device
+        grid, device = problem.grid(), whole.R.device
         rows, y, found = torch.arange(len(whole.R), device=device), whole, list[_Crossings]()
-        with self._loop.running():
+        with full_precision(device):
             g = self._value(problem.start_time(), y)
             running = torch.ones_like(g, dtype=torch.bool)
             for block in grid.blocks(0, grid.steps, 1):
@@ -68,11 +69,11 @@ class Passage:
                 g = torch.where(running, g1, g)
                 if not running.any():
                     break
-            warn_if_coarse(problem, grid.steps)
+            self._driver.monitor.review(grid.steps)
             return self._locate(found, _placed(whole, rows, y))
 
     def _value(self, t: Tensor, y: State) -> Tensor:
-        g, batch = self._event(t, *self._space.arguments(y)), len(y.R)
+        g, batch = self._problem.stage().run(self._event, t, *self._space.arguments(y)), len(y.R)
         if not isinstance(g, Tensor) or not g.is_floating_point():
             kind = g.dtype if isinstance(g, Tensor) else type(g).__name__
             raise TypeError(
@@ -106,10 +107,15 @@ class Passage:
             clock.each(*pair)[0]
             for pair in zip((block.starts, block.ends), block.shifts(), strict=True)
         )
-        equation.diffusions = []
-        end = self._loop.run(block, y)[0]
-        b = equation.diffusions[0] if equation.diffusions else equation.diffusion(t0, y)
-        h = self._loop.stepper.lengths(block).view(-1).expand(len(g0))
+        end, _, report = self._driver.attempt(block, y)
+        self._driver.accept(report)
+        b = (
+            report.diffusions[0]
+            if report.diffusions
+            else equation.diffusion(Moment.apart(t0, self._problem.stage()), y)
+        )
+        stretch = Stretch(block, self._driver.noise.draw(block), clock, self._problem.stage())
+        h = stretch.lengths().view(-1).expand(len(g0))
         g1, gradient = (self._value(t1, end), None) if b is None else self._with_gradient(t1, end)
         if largest(bad := running & (g0.isnan() | g1.isnan())):
             where = describe_sample(bad, self._problem.form.batch_shape, " for ")
@@ -175,8 +181,8 @@ class Passage:
 
         def point(s: Tensor) -> tuple[Tensor, State]:
             z = fraction[:, None] * chord + s[:, None] * direction
-            return t0 + h * (fraction + smooth * s), self._move(
-                start, Increment(None, 1.0, None, z)
+            return t0 + h * (fraction + smooth * s), self._move.move(
+                Report.empty(), start, Increment(None, 1.0, None, z)
             )
 
         def event(t: Tensor, y: State) -> Tensor:

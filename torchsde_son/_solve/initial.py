@@ -13,6 +13,8 @@ from .._equation.base import SOnSDE, flat_space, space_of
 from .._equation.space import Space, State
 from .._geometry.rounding import nearest_copy
 
+States = Tensor | tuple[Tensor, Tensor]  # rotations, or rotations and vectors
+
 _DTYPES = (torch.float32, torch.float64)
 
 
@@ -50,6 +52,13 @@ class Initial(NamedTuple):
                 f"x0) or flat, (batch, {space.flat_size}), but it has shape {tuple(y.shape)}."
             )
         return Initial(space, State(y), _batch_shape(space, y), flat=False)
+
+    def is_like(self, other: "Initial") -> bool:
+        """Whether all that was prepared for the other state serves this one too."""
+        R = self.given.R
+        Q = other.given.R
+        same_tensors = R.shape == Q.shape and R.dtype == Q.dtype and R.device == Q.device
+        return same_tensors and self.flat == other.flat and self.space.size == other.space.size
 
     def nbytes(self) -> int:
         """The bytes of one output time."""

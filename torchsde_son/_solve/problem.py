@@ -1,32 +1,41 @@
 """One call of `sdeint`, with every argument checked."""
 
-import contextlib
 import functools
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 import torchsde
+from torch import Tensor
+from torch.nn import Module
 
 from .._common.messages import check_choice, warn
+from .._common.stage import Stage
 from .._compat.torch_private import uncompiled_module
 from .._equation.base import SOnSDE
 from .._equation.coordinate import CoordinateEquation
 from .._equation.equation import Equation
 from .._equation.flat import NAMES, FlatEquation, check_attributes
+from .._equation.inventory import Inventory
+from .._equation.report import Moment
 from .._equation.retraction import Retraction
-from .._noise.sources import GivenNoise, Noise, SeededNoise
+from .._equation.space import State
+from .._noise.sources import Brownian, Draw, GivenNoise, Noise, SeededNoise
 from .._schemes.scheme import Scheme
-from .._time.grid import Grid, Knots
+from .._time.grid import Block, Grid, Knots
 from .._time.planner import Planner
-from .._time.signal import signals_of
+from .._time.signal import Signal
 from .._time.times import Times, float_dtype, positive
 from .initial import Initial
 from .options import Options
+
+Result = TypeVar("Result")
+
+_MOST_RESTARTS = 16
 
 
 class Tolerance(NamedTuple):
@@ -38,6 +47,10 @@ class Tolerance(NamedTuple):
     dt_max: float
 
 
+class _UnplannedStamps(Exception):
+    """The equation has called a signal on whose stamps the steps do not land."""
+
+
 class Problem:
     """The arguments are those of `sdeint`."""
 
@@ -45,29 +58,33 @@ class Problem:
         self,
         scheme: type[Scheme],
         sde: Any,
-        y0: Any,
-        ts: Any,
+        y0: object,
+        ts: object,
         *,
-        bm: Any = None,
-        dt: Any = 1e-3,
+        bm: Brownian | None = None,
+        dt: float | Tensor = 1e-3,
         adaptive: bool = False,
-        rtol: Any = 1e-5,
-        atol: Any = 1e-4,
-        dt_min: Any = 1e-5,
-        options: Mapping[str, Any] | None = None,
+        rtol: float | Tensor = 1e-5,
+        atol: float | Tensor = 1e-4,
+        dt_min: float | Tensor = 1e-5,
+        options: Mapping[str, object] | None = None,
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
-        seed: Any = None,
+        seed: int | torch.Generator | None = None,
         progress: bool = False,
     ) -> None:
-        if not isinstance(seed, numbers.Integral | torch.Generator | None) or isinstance(
-            seed, bool
-        ):
+        is_seed = isinstance(seed, numbers.Integral | torch.Generator | None)
+        if not is_seed or isinstance(seed, bool):
             raise TypeError(
                 f"`seed` must be an integer, a `torch.Generator` or None, but is {seed!r}."
             )
-        self.scheme, self.sde, self.bm = scheme, uncompiled_module(sde), bm
-        self.logqp, self.progress, self._names, self.given_seed = logqp, progress, names or {}, seed
+        self.scheme = scheme
+        self.sde = uncompiled_module(sde)
+        self.bm = bm
+        self.names = names or {}
+        self.logqp = logqp
+        self.given_seed = seed
+        self.progress = progress
         self.options = Options.read(options, scheme.__name__, scheme.retractions)
         self.dt = min(positive("dt", dt), self.options.dt_max or math.inf)
         check_attributes(self.sde)
@@ -81,45 +98,132 @@ class Problem:
         self._check_size()
         self.y0 = self.form.state(logqp)
         self.clock = self.times.clock(self.y0.R, self.dt)
-        self.retraction = Retraction(self.form.space, self.options.kind(), follow=not adaptive)
+        self.retraction = Retraction(self.options.kind(), self.form.space.world)
+        # Adaptive steps hold the excess of `tasp` within their tolerance.
+        self.follows_excess = self.retraction.kind == "split" and not adaptive
+        self.take_inventory()
+        self._stage = Stage(self.form.batch_shape, self.form.space.shape, False, {}, set())
+
+    def take_inventory(self) -> None:
+        """Look at what the equation holds now."""
+        self.inventory = Inventory(self.sde)
+        self.signals = self.inventory.signals()
+
+    def go_on(self, y: State, times: Times) -> None:
+        """Become the problem of the same equation from another state, over other times."""
+        self.y0 = y
+        self.times = times
+        self.clock = times.clock(y.R, self.dt)
+        if torch.is_grad_enabled():  # a backward pass may have freed the graph of a signal's table
+            kept = self._stage.kept
+            for module in [x for x in kept if any(y.requires_grad for y in Inventory(x).tensors)]:
+                del kept[module]
 
     @functools.cached_property
     def seed(self) -> int:
         """Only a solve that needs one draws from torch's generator."""
-        seed: Any = self.given_seed
-        if seed is None or isinstance(seed, torch.Generator):
-            seed = torch.randint(2**62, (), generator=seed, device=seed.device if seed else "cpu")
+        seed = self.given_seed
+        if seed is None:
+            return int(torch.randint(2**62, (), device="cpu"))
+        if isinstance(seed, torch.Generator):
+            return int(torch.randint(2**62, (), generator=seed, device=seed.device))
         return int(seed) % 2**64
 
     @functools.cached_property
     def equation(self) -> Equation:
         """Only a solve that takes a step looks at the equation's methods."""
-        sde, y, names, direction = self.sde, self.y0, self._names, self.times.direction
-        native = isinstance(sde, SOnSDE)
-        for key in names:
-            check_choice(
-                "key of `names`", key, ("drift", "diffusion", "prior_drift") if native else NAMES
-            )
-        shape, logqp = self.form.batch_shape, self.logqp
-        if not native:
-            return FlatEquation(sde, self.start_time(), y, names, logqp, direction, shape, self.bm)
+        sde = self.sde
+        is_flat = not isinstance(sde, SOnSDE)
+        roles = NAMES if is_flat else ("drift", "diffusion", "prior_drift")
+        for key in self.names:
+            check_choice("key of `names`", key, roles)
+        y = self.y0
+        shape = self.form.batch_shape
+        direction = self.times.direction
+        if is_flat:
+            start = Moment.apart(self.start_time(), self.stage())
+            return FlatEquation(sde, start, y, self.names, self.logqp, direction, shape, self.bm)
         holds = not (self.scheme.is_euler and sde.state_dependent)
-        return CoordinateEquation(sde, self.form.space, y, shape, names, logqp, direction, holds)
+        space = self.form.space
+        return CoordinateEquation(sde, space, y, shape, self.names, self.logqp, direction, holds)
 
-    def start_time(self) -> torch.Tensor:
+    def start_time(self) -> Tensor:
+        """The first time as the equation sees it, with its gradient."""
         ts = self.times.followed
-        return self.clock.tensor(
-            self.times.values[0], None if ts is None else ts[0] - ts[0].detach()
+        shift = None if ts is None else ts[0] - ts[0].detach()
+        return self.clock.tensor(self.times.values[0], shift)
+
+    def stage(self) -> Stage:
+        """That at the start of any step."""
+        return self._stage._replace(is_coarse=self.clock.is_coarse, side=self.times.direction)
+
+    def knots(self) -> Knots:
+        return self.planner.knots(self.times, self.clock, self.signals)
+
+    def grid(self) -> Grid:
+        return self.planner.grid(self.times, self.clock, self.signals)
+
+    def noise(self) -> Noise:
+        equation = self.equation
+        extra = self.scheme.extra_noise
+        if self.bm is not None:
+            return GivenNoise(equation, extra, self.bm, self.times, is_ours=False)
+        if self.tolerance is None:
+            return SeededNoise(equation, extra, self.seed)
+        # A rejected step must see the same path again, at times that are not known beforehand.
+        bm = torchsde.BrownianInterval(
+            self.times.values.min(),
+            self.times.values.max(),
+            size=(equation.batch, equation.channels),
+            dtype=equation.dtype,
+            device=equation.device,
+            entropy=self.seed,
+            levy_area_approximation="foster" if extra == "area" else "none",
+        )
+        return GivenNoise(equation, extra, bm, self.times, is_ours=True)
+
+    def redraw(self) -> Callable[[Block, int], Draw] | None:
+        """The source of new noise for a step that is too large, if the options allow one."""
+        if not self.options.redraws():
+            return None
+        return SeededNoise(self.equation, self.scheme.extra_noise, self.seed).draw
+
+    def run(self, work: Callable[[], Result]) -> Result:
+        """Do the `work` of a solve, from its start again whenever it meets new stamps."""
+        for _ in range(_MOST_RESTARTS):
+            try:
+                return work()
+            except _UnplannedStamps:
+                continue
+            except (RuntimeError, TypeError) as error:
+                self._explain_dtypes(error)
+                raise
+        raise ValueError(
+            "The equation keeps calling a `Signal` with new stamps, so no steps can land on them "
+            "all. Build its signals before the solve, and not within a call."
         )
 
-    def knots(self, times: Times) -> Knots:
-        return self.planner.knots(times, self.clock, signals_of(self.sde))
+    def check_signals(self, called: Sequence[Module]) -> None:
+        """Have `run` start again if the steps should have landed on these signals' stamps."""
+        if not called:
+            return
+        planned = set(self.signals)
+        new = [x for x in dict.fromkeys(called) if isinstance(x, Signal) and x not in planned]
+        if not new:
+            return
+        before = self.knots().values
+        after = self.planner.knots(self.times, self.clock, [*self.signals, *new]).values
+        needs_gradient = torch.is_grad_enabled() and any(x.stamps.requires_grad for x in new)
+        if needs_gradient or not np.array_equal(before, after):
+            self.signals += new
+            raise _UnplannedStamps
 
-    def grid(self, times: Times) -> Grid:
-        return self.planner.grid(times, self.clock, signals_of(self.sde))
-
-    def _tolerance(self, rtol: Any, atol: Any, dt_min: Any) -> Tolerance:
-        rtol, atol = positive("rtol", rtol, True), positive("atol", atol, True)
+    def _tolerance(
+        self, rtol: float | Tensor, atol: float | Tensor, dt_min: float | Tensor
+    ) -> Tolerance:
+        rtol = positive("rtol", rtol, or_zero=True)
+        atol = positive("atol", atol, or_zero=True)
+        dt_min = positive("dt_min", dt_min, or_zero=True)
         positive("rtol + atol", rtol + atol)
         if self.options.redraws():
             raise ValueError(
@@ -131,66 +235,40 @@ class Problem:
                 "Adaptive steps are shared by the batch, so they cannot go with times for each "
                 "sample. Use a fixed `dt`, or solve the samples one by one."
             )
-        # With no bound, steps grow while nothing happens, and then pass over what does.
-        dt_max = self.options.dt_max or float(np.ptp(self.times.values)) / 100
-        tolerance = Tolerance(rtol, atol, positive("dt_min", dt_min, True), dt_max)
         if self.scheme.is_euler:
             warn(
                 f"With adaptive steps, {self.scheme.__name__} is not guaranteed to converge to the "
                 "correct solution, like any Euler-Maruyama method. Use method='lie_heun'."
             )
-        return tolerance
+        if self.options.dt_max is not None:  # which the user has chosen, so it outranks `dt_min`
+            return Tolerance(rtol, atol, min(dt_min, self.options.dt_max), self.options.dt_max)
+        # With no bound, steps grow while nothing happens, and then pass over what does.
+        return Tolerance(rtol, atol, dt_min, float(np.ptp(self.times.values)) / 100)
 
     def _check_size(self) -> None:
-        options, times = self.options, len(self.times.values)
-        if (size := times * self.form.nbytes()) > options.max_output_bytes:
+        count = len(self.times.values)
+        size = count * self.form.nbytes()
+        limit = self.options.max_output_bytes
+        if size > limit:
             raise ValueError(
-                f"The output for {times} times in `ts` would take {size / 2**30:.3g} GiB, past the "
-                f"limit of {options.max_output_bytes / 2**30:.3g} GiB. Ask for fewer times or "
-                "samples, or raise the limit with options={'max_output_bytes': ...}."
+                f"The output for {count} times in `ts` would take {size / 2**30:.3g} GiB, past the "
+                f"limit of {limit / 2**30:.3g} GiB. Ask for fewer times or samples, or raise the "
+                "limit with options={'max_output_bytes': ...}."
             )
 
-    @contextlib.contextmanager
-    def explaining_dtypes(self) -> Iterator[None]:
+    def _explain_dtypes(self, error: Exception) -> None:
         """Name the argument behind torch's refusal to mix dtypes, or to use float64 on a device."""
-        try:
-            yield
-        except (RuntimeError, TypeError) as error:
-            dtype, text = self.y0.R.dtype, str(error)
-            parameters = self.sde.parameters() if isinstance(self.sde, torch.nn.Module) else ()
-            other = next((x.dtype for x in parameters if x.dtype != dtype), None)
-            if other and re.search("same dtype|scalar type", text):
-                raise ValueError(
-                    f"`y0` is {dtype}, but `sde` has parameters in {other}. Use `sde.to({dtype})`, "
-                    "or cast `y0`. For half precision, use `torch.autocast`."
-                ) from error
-            wide = self.clock.dtype != dtype or self.clock.asked
-            if wide and re.search("support.*float64|float64.*support", text):
-                raise TypeError(
-                    f"`ts` asks for a float64 clock, which {self.y0.R.device} lacks. Count the "
-                    "times from the first, and pass them as a float32 tensor."
-                ) from error
-            raise
-
-
-def noise_of(problem: Problem) -> Noise:
-    equation, extra, bm, times = (
-        problem.equation,
-        problem.scheme.extra_noise,
-        problem.bm,
-        problem.times,
-    )
-    if bm is None:
-        if problem.tolerance is None:
-            return SeededNoise(equation, extra, problem.seed)
-        # A rejected step must see the same path again, at times that are not known beforehand.
-        bm = torchsde.BrownianInterval(
-            times.values.min(),
-            times.values.max(),
-            size=(equation.batch, equation.channels),
-            dtype=equation.dtype,
-            device=equation.device,
-            entropy=problem.seed,
-            levy_area_approximation="foster" if extra == "area" else "none",
-        )
-    return GivenNoise(equation, extra, bm, times, is_ours=problem.bm is None)
+        dtype = self.y0.R.dtype
+        parameters = self.sde.parameters() if isinstance(self.sde, Module) else ()
+        other = next((x.dtype for x in parameters if x.dtype != dtype), None)
+        if other and re.search("same dtype|scalar type", str(error)):
+            raise ValueError(
+                f"`y0` is {dtype}, but `sde` has parameters in {other}. Use `sde.to({dtype})`, "
+                "or cast `y0`. For half precision, use `torch.autocast`."
+            ) from error
+        needs_float64 = self.clock.dtype != dtype or self.clock.asked
+        if needs_float64 and re.search("support.*float64|float64.*support", str(error)):
+            raise TypeError(
+                f"`ts` asks for a float64 clock, which {self.y0.R.device} lacks. Count the "
+                "times from the first, and pass them as a float32 tensor."
+            ) from error

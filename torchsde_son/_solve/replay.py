@@ -1,18 +1,16 @@
 """Lets the user's networks run a second time with the same effect as the first."""
 
 import contextlib
-import itertools
 import operator
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._compat.torch_private import attribute_tables
+from .._equation.inventory import Inventory
 
-_CONTAINERS = (list, dict, set, deque)
+Table = dict[Any, Any]
 
 
 class RandomState:
@@ -50,41 +48,33 @@ class RandomState:
             self._write(present)
 
 
-class Attributes:
-    """What the attributes of an equation and its modules are bound to: say a context or a mode."""
+class Bindings:
+    """A snapshot of what the names in an inventory are bound to: say a context, or a mode."""
 
-    def __init__(self, sde: Any) -> None:
-        modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
-        self._tables = [table for module in modules for table in attribute_tables(module)]
-        self._tables = self._tables or [getattr(sde, "__dict__", {})]
-        self._copies = [*map(dict, self._tables)]
-        self._lengths = [
-            (name, x, len(x))
-            for table in self._tables
-            for name, x in table.items()
-            if type(x) in _CONTAINERS
-        ]
+    def __init__(self, inventory: Inventory) -> None:
+        self._tables = [(table, dict(table)) for table in inventory.tables]
+        self._sequences = [(name, items, list(items)) for name, items in inventory.sequences]
 
-    def tensors(self) -> list[Tensor]:
-        return [x for table in self._copies for x in table.values() if isinstance(x, Tensor)]
-
-    def _assigned(self) -> Iterator[tuple[dict[str, Any], dict[str, Any], str]]:
+    def _assigned(self) -> Iterator[tuple[Table, Table, Hashable]]:
         """Each table in which a name has been bound anew, its copy, and that name."""
-        for table, copy in zip(self._tables, self._copies, strict=True):
-            if len(table) != len(copy) or not all(map(operator.is_, table.values(), copy.values())):
-                yield from [
-                    (table, copy, name)
-                    for name, x in table.items()
-                    if copy.get(name, copy) is not x
-                ]
+        for table, copy in self._tables:
+            if len(table) == len(copy) and all(map(operator.is_, table.values(), copy.values())):
+                continue
+            for name, value in list(table.items()):
+                if name not in copy or copy[name] is not value:
+                    yield table, copy, name
 
     def first_changed(self) -> str | None:
-        """The name of one that has been assigned since, or that has grown as a list does."""
-        grown = (name for name, x, length in self._lengths if len(x) != length)
-        return next(itertools.chain((name for *_, name in self._assigned()), grown), None)
+        """A name that has been assigned since, or that of a container whose items have changed."""
+        for _, _, name in self._assigned():
+            return str(name)
+        for name, items, copy in self._sequences:
+            if len(items) != len(copy) or not all(map(operator.is_, items, copy)):
+                return name
+        return None
 
     def drop_changed(self) -> None:
-        """Forget those that the equation itself has assigned, such as a count of its calls."""
+        """Forget the names that the equation itself has assigned, such as a count of its calls."""
         for _, copy, name in self._assigned():
             copy.pop(name, None)
 
@@ -102,10 +92,8 @@ class Attributes:
 class Statistics:
     """A snapshot of the running statistics of normalisation layers."""
 
-    def __init__(self, sde: Any) -> None:
-        modules = sde.modules() if isinstance(sde, torch.nn.Module) else ()
-        tracking = [m for m in modules if getattr(m, "track_running_stats", False) and m.training]
-        self._saved = [(x, x.clone()) for m in tracking for x in m.buffers(recurse=False)]
+    def __init__(self, inventory: Inventory) -> None:
+        self._saved = [(buffer, buffer.clone()) for buffer in inventory.running_statistics()]
 
     def restore(self) -> None:
         for buffer, value in self._saved:
@@ -113,8 +101,8 @@ class Statistics:
 
 
 @contextlib.contextmanager
-def preserving_statistics(sde: Any) -> Iterator[None]:
-    statistics = Statistics(sde)
+def preserving_statistics(inventory: Inventory) -> Iterator[None]:
+    statistics = Statistics(inventory)
     try:
         yield
     finally:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common import stage
 from .._compat.torch_private import version, without_subclasses
-from . import stage
 
 _ULPS = 8 * torch.finfo(torch.float64).eps  # times this close are the same time
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import as_array
+from .._common.stage import broadcasts
 from .grid import Grid, Knots, SampleGrid, step_counts
 from .signal import Signal
-from .stage import broadcasts
 from .times import ClockFormat, Times, float_dtype, on_host
 
 

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._common import recording
+from .._common import recording, stage
 from .._common.arrays import as_tensor
 from .._common.messages import check_choice
 from .._common.modes import largest
-from .._compat.torch_private import attribute_tables, version, without_modes
-from . import stage
+from .._compat.torch_private import version, without_modes
 from .clock import exact
 from .splines import pieces
 
@@ -92,6 +91,8 @@ class Signal(torch.nn.Module):
         shared values one of length 1.
         """
         here, t = stage.current(), exact(t)
+        if here.signals is not None:
+            here.signals.append(self)
         stamps, inner, table, reach = self._prepared(here)
         t = (
             t.to(stamps.device)
@@ -217,17 +218,3 @@ def _unrecorded() -> Iterator[None]:
             yield
     finally:
         recording.active.recorder = recorder
-
-
-def signals_of(sde: Any) -> list[Signal]:
-    """Those that are attributes of the equation or its modules, alone or in a list or a dict."""
-    modules = list(sde.modules()) if isinstance(sde, torch.nn.Module) else []
-    tables = [next(attribute_tables(x)) for x in modules] or [getattr(sde, "__dict__", {})]
-    held = [x for table in tables for name, x in table.items() if name[0] != "_" or not modules]
-    within = [
-        y
-        for x in held
-        if type(x) in (list, tuple, dict)
-        for y in (x.values() if type(x) is dict else x[:64])
-    ]
-    return [x for x in (*modules, *held, *within) if isinstance(x, Signal)]

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._common.arrays import as_array, to_device
 from .._common.modes import is_followed, unwatched
+from .._common.stage import broadcasts
 from .clock import as_clock
-from .stage import broadcasts
 
 
 def positive(name: str, value: Any, or_zero: bool = False) -> float:

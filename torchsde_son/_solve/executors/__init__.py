@@ -1,1 +1,1 @@
-"""The ways to take a block of steps. All give the same result, and `eager` defines it."""
+"""The ways to run the step function over a block. All give the result that `eager` defines."""

@@ -1,6 +1,6 @@
 """Takes a whole block at once, where the coefficients do not depend on the state."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -9,153 +9,185 @@ from torch import Tensor
 from ..._compat.torch_private import vmap
 from ..._compiler.native.signature import Slots
 from ..._equation.coordinate import CoordinateEquation
+from ..._equation.equation import Equation
 from ..._equation.increment import Increment
+from ..._equation.report import Moment, Report
+from ..._equation.retraction import Retraction
 from ..._equation.space import State
-from ..._noise.sources import Draw
-from ..._schemes.scheme import Step
 from ..._time.clock import Clock, as_clock, exact, plain
 from ..._time.grid import Block
-from ..problem import Problem
-from .eager import Stepper, polished_unless_long
+from .. import excess
+from ..step import Context, StepFunction, Stretch
+from .base import Executor, Outcome
 
 
-class _OverTime(CoordinateEquation):
-    """An equation whose `t` is a vector, and whose coefficients lead with an axis of steps."""
+class _OverTime(Equation):
+    """An equation whose `t` has a leading axis of steps, as have the coefficients that vary."""
 
-    def __init__(self, equation: CoordinateEquation) -> None:
-        vars(self).update(vars(equation))
-        self.one_time, self._can_map = equation, True
+    state_dependent = False
+
+    def __init__(self, equation: CoordinateEquation, y: State, logqp: bool) -> None:
+        super().__init__(equation.sde, y, logqp, equation.direction, equation.batch_shape)
+        self.methods = equation.methods
+        self.space = equation.space
+        self.noise = equation.noise
+        self.channels = equation.channels
+        self._equation = equation
+        self._can_map = True
         self._constants: dict[str, Tensor | None] = {}
-        self.postponed: list[tuple[Any, ...]] = []
 
-    def divergence(self, y: State, *coefficients: Any) -> Any:
-        if not self.space.columns:
-            return self.one_time.divergence(y, *coefficients)
-        self.postponed.append(coefficients)
+    def drift(self, at: Moment, y: State) -> Tensor | None:
+        return self._evaluate("drift", at, y)
 
-    def review(self) -> None:
-        self.one_time.review()
+    def prior_drift(self, at: Moment, y: State) -> Tensor | None:
+        return self._evaluate("prior_drift", at, y)
 
-    def evaluate(self, role: str, t: Tensor, y: State) -> Tensor | None:
-        def at(time: Tensor) -> Tensor:
-            self.one_time.step_end = time if t is self.step_end else None
-            value = self.one_time.evaluate(role, time, y)
-            return y.R.new_zeros(()) if value is None else value
+    def diffusion(self, at: Moment, y: State) -> Tensor | None:
+        return self._evaluate("diffusion", at, y)
 
+    def is_constant(self) -> bool:
+        needed = {"drift", "diffusion"}
+        if self.logqp:
+            needed.add("prior_drift")
+        return needed.intersection(self.methods) <= self._constants.keys()
+
+    def _evaluate(self, role: str, at: Moment, y: State) -> Tensor | None:
         if role not in self.methods or role in self._constants:
             return self._constants.get(role)
-        values, varies = self._mapped(at, t)
-        result = None if values.ndim == varies else values
+
+        def coefficient(t: Tensor) -> Tensor:
+            value = self._equation.evaluate(role, at._replace(t=t), y)
+            return y.R.new_zeros(()) if value is None else value
+
+        values, varies = self._map(coefficient, at)
+        is_absent = values.ndim == int(varies)
+        result = None if is_absent else values
         if not varies:
             self._constants[role] = result
-            needed = {"drift", "diffusion", *["prior_drift"] * self.logqp}
-            self.constant = needed.intersection(self.methods) <= self._constants.keys()
         return result
 
-    def _mapped(self, at: Any, t: Tensor) -> tuple[Tensor, bool]:
+    def _map(self, coefficient: Callable[[Tensor], Tensor], at: Moment) -> tuple[Tensor, bool]:
         """The values at all the times, and True; or one value that serves them all, and False."""
+        times = at.t
 
-        def at_step(time: Tensor, index: Tensor) -> list[Tensor]:
-            return [
-                at(as_clock(time, lambda: exact(t)[index[None]][0]) if type(t) is Clock else time)
-            ]
+        def at_step(t: Tensor, index: Tensor) -> list[Tensor]:
+            if type(times) is Clock:
+                t = as_clock(t, lambda: exact(times)[index[None]][0])
+            return [coefficient(t)]
 
         if self._can_map:
             try:
-                steps = torch.arange(len(t), device=t.device)
-                return vmap(at_step, plain(t), steps, randomness="different")[0]
+                steps = torch.arange(len(times), device=times.device)
+                return vmap(at_step, plain(times), steps, randomness="different")[0]
             except RuntimeError as error:
-                values = [at(t[0])]  # an error of the user's own comes out here
                 self._can_map = False
-                self.warn_once(
+                at.report.warn(
                     "With `state_dependent=False`, the coefficients are called once for each step, "
                     "which is slow, because `torch.vmap` cannot map them over time. Use tensor "
                     f"operations on `t` in place of `float(t)` or `if`. The cause: {error!s:.200}"
                 )
-        else:
-            values = []
-        values += [at(t[i]) for i in range(len(values), len(t))]
+        values = [coefficient(times[index]) for index in range(len(times))]
         return torch.stack(torch.broadcast_tensors(*values)), True
 
 
-class BlockwiseStepper(Stepper):
-    """Runs the scheme once, on all the steps side by side, to list the increments of each step.
+class _Pending(State):
+    """The block's first state, with the increments that a scheme has asked to apply to it."""
 
-    The scheme's "states" are then only lists of increments, and one kernel multiplies them out.
+    increments: tuple[Increment, ...] = ()
+
+
+def _postpone(report: Report, y: State, z: Increment) -> State:
+    pending = _Pending(*y)
+    pending.increments = (*getattr(y, "increments", ()), z)
+    return pending
+
+
+class Blockwise(Executor):
+    """Runs the step function once, on all the steps side by side, to list their increments.
+
+    Its "states" are then only lists of increments, and one kernel multiplies them out.
     """
 
     longest_block = 4096
 
-    def __init__(self, problem: Problem, equation: CoordinateEquation) -> None:
-        super().__init__(problem)
-        self._over_time = _OverTime(equation)
+    def __init__(self, step: StepFunction, retraction: Retraction, y: State) -> None:
+        equation = step.equation
+        assert isinstance(equation, CoordinateEquation)
+        # The divergence of frames depends on where they are, so it has to wait for the path.
+        self._kl_needs_path = equation.logqp and bool(equation.space.columns)
+        over_time = _OverTime(equation, y, equation.logqp and not self._kl_needs_path)
+        super().__init__(StepFunction(step.scheme, over_time, _postpone))
+        self._retraction = retraction
 
-    def run(self, block: Block, noise: Draw, y: State) -> tuple[State, State | None]:
-        steps, equation = len(block.h), self._over_time
-        t0, t1 = map(self.problem.clock.tensor, (block.starts, block.ends), block.shifts())
-        same = block.shift is None and (block.h == block.h.flat[0]).all()
-        step = Step(t0, t1, float(block.h.flat[0]) if same else self.lengths(block), *noise)
-        equation.step_end = t1
-        listed: Any = self.problem.scheme.advance(equation, _append, step, _Pending(y, ()))
-        increments, outputs, slots = (
-            listed.increments,
-            len(block.outputs),
-            block.slots(len(listed.increments)),
-        )
+    def run(self, stretch: Stretch, y: State) -> Outcome:
+        block = stretch.block
+        context = _side_by_side(stretch)
+        pending, report = self.step(context, y)
+        assert isinstance(pending, _Pending)
+        start, _ = context.moments(report)
+        y = stretch.polished_start(y)
+        path, kl = start.stage.run(self._multiply_out, start, block, y, pending.increments)
+        report = excess.tallied(report, self.step.equation.space, stretch.steps)
 
-        y, z = polished_unless_long(y, block), _interleave(increments, steps)
-        if equation.postponed:  # the divergence of frames depends on where they are
-            every = self.retraction(y, z, Slots(np.arange(steps), steps))
-            pairs = zip(y.parts(), every.parts(), strict=False)
-            before = every.with_parts(torch.cat([a[None], b[:-1]]) for a, b in pairs)
-            increments = [
-                z._replace(kl=equation.one_time.divergence(before, *equation.postponed.pop()))
-            ]
-            path = every.map(slots.pick)
-        else:
-            path = self.retraction(y, z, slots)
-        equation.review()
-        if self.retraction.excess:
-            self.retraction.excess.gather(steps)
-        last, kept = path.map(lambda part: part[-1]), path.map(lambda part: part[:outputs])
+        outputs = len(block.outputs)
+        end = path.map(lambda part: part[-1])
+        kept = path.map(lambda part: part[:outputs])
         if y.kl is not None:
-            each_step = sum(z.kl for z in increments).squeeze(-1).expand(steps, len(y.kl))
-            interval = torch.tensor(
-                block.outputs.searchsorted(np.arange(steps)), device=y.kl.device
-            )
-            kl = torch.cat([y.kl[None], y.kl.new_zeros(outputs, len(y.kl))])
-            kl = kl.index_add(0, interval, each_step)
-            last, kept = last._replace(kl=kl[-1]), kept._replace(kl=kl[:-1])
-        return last, kept if outputs else None
+            sums = _between_outputs(block, y.kl, sum(kl[1:], kl[0]))
+            end = end._replace(kl=sums[-1])
+            kept = kept._replace(kl=sums[:-1])
+        return Outcome(end, kept if outputs else None, report)
+
+    def _multiply_out(
+        self, start: Moment, block: Block, y: State, increments: Sequence[Increment]
+    ) -> tuple[State, list[Tensor]]:
+        """The states at the outputs and at the end, and the terms of each step's divergence."""
+        steps = len(block.h)
+        slots = block.slots(len(increments))
+        z = _interleave(increments, steps)
+        if not self._kl_needs_path:
+            path = self._retraction.move(start.report, y, z, slots)
+            return path, [each.kl for each in increments if each.kl is not None]
+        after = self._retraction.move(start.report, y, z, Slots(np.arange(steps), steps))
+        pairs = zip(y.parts(), after.parts(), strict=False)
+        before = after.with_parts(torch.cat([first[None], later[:-1]]) for first, later in pairs)
+        kl = self.step.equation.step_kl(start, before, z.h, z.a, start.report.diffusions[0])
+        return after.map(slots.pick), [kl]
 
 
-class _Pending(State):
-    """The block's first state, with the increments that a scheme has asked to apply."""
-
-    increments: tuple[Increment, ...]
-
-    def __new__(cls, y: State, increments: tuple[Increment, ...]) -> "_Pending":
-        pending = super().__new__(cls, *y)
-        pending.increments = increments
-        return pending
-
-
-def _append(y: Any, z: Increment) -> State:
-    return _Pending(y, (*y.increments, z))
+def _side_by_side(stretch: Stretch) -> Context:
+    """One context whose tensors have a leading axis of steps."""
+    block = stretch.block
+    h: float | Tensor
+    if block.shift is None and (block.h == block.h.flat[0]).all():
+        h = float(block.h.flat[0])
+    else:
+        h = stretch.lengths()
+    return Context(*stretch.times(), h, stretch.noise, stretch.stage, stretch.defers_checks)
 
 
-def _interleave(increments: tuple[Increment, ...], steps: int) -> Increment:
+def _between_outputs(block: Block, carried: Tensor, shares: Tensor) -> Tensor:
+    """The divergence up to each output and after the last, from each step's share of it."""
+    steps = len(block.h)
+    intervals = torch.tensor(block.outputs.searchsorted(np.arange(steps)), device=carried.device)
+    sums = torch.cat([carried[None], carried.new_zeros(len(block.outputs), len(carried))])
+    return sums.index_add(0, intervals, shares.squeeze(-1).expand(steps, len(carried)))
+
+
+def _interleave(increments: Sequence[Increment], steps: int) -> Increment:
     """Several increments for each step, as one increment over that many times the steps."""
-    if len(increments) == 1:
-        return increments[0]
-
-    def weave(parts: list[Any]) -> Tensor:
-        each = (x.expand(steps, *x.shape[-2:]) for x in torch.broadcast_tensors(*parts))
-        return torch.stack(list(each), 1).flatten(0, 1)
-
     first = increments[0]
-    if all(z.a is first.a and z.b is first.b and z.dW is not None for z in increments):
-        shared = (x for x in (first.a, first.b) if x is not None)
-        if all(x.ndim < 3 for x in shared) and isinstance(first.h, float):
-            return first._replace(dW=weave([z.dW for z in increments]))
+    if len(increments) == 1:
+        return first
+
+    def weave(parts: Sequence[Tensor]) -> Tensor:
+        each = [x.expand(steps, *x.shape[-2:]) for x in torch.broadcast_tensors(*parts)]
+        return torch.stack(each, 1).flatten(0, 1)
+
+    noises = [z.dW for z in increments if z.dW is not None]
+    share_coefficients = all(z.a is first.a and z.b is first.b for z in increments)
+    are_constant = all(x is None or x.ndim < 3 for x in (first.a, first.b))
+    only_noise_differs = share_coefficients and are_constant and isinstance(first.h, float)
+    if only_noise_differs and len(noises) == len(increments):
+        return first._replace(dW=weave(noises))
     return Increment(None, 1.0, None, weave([z.coordinates() for z in increments]))

@@ -1,0 +1,153 @@
+"""The one driver, which owns the fallbacks, the checks and the warnings of every kind of solve."""
+
+from collections.abc import Callable
+
+import torch
+
+from .._common.modes import full_precision, largest, transformed, unwatched
+from .._equation.report import Report
+from .._equation.space import State, join
+from .._noise.sources import Noise
+from .._time.grid import Block, Grid
+from . import finite
+from .executors.base import Declined, Executor, Outcome
+from .executors.eager import Eager
+from .monitor import Monitor
+from .problem import Problem
+from .replay import RandomState, Statistics
+from .routes import fastest_executor
+from .step import CHANGED_IN_PLACE, StepFunction, Stretch
+
+_BLOCK_NUMBERS = 2**22  # in a block's noise or states, which bounds memory
+
+Tick = Callable[[float], object]  # is told of progress
+
+
+class Driver:
+    """Takes any block of a problem's steps, and gives the same result each time.
+
+    `attempt` takes a block, and `accept` makes it count. It takes eager steps until `choose_route`
+    is called. A `step` and a `noise` may be given in place of the problem's own.
+    """
+
+    def __init__(
+        self, problem: Problem, step: StepFunction | None = None, noise: Noise | None = None
+    ) -> None:
+        self.problem = problem
+        self.step = step or StepFunction(problem.scheme, problem.equation, problem.retraction.move)
+        self.noise = noise or problem.noise()
+        self.monitor = Monitor(problem)
+        self._eager = Eager(self.step, problem.redraw())
+        self.executor: Executor = self._eager
+        self.fallback: str | None = None  # why "compile" could not be had
+        self._may_defer = problem.retraction.kind != "tasp"
+
+    def choose_route(self, steps: float, retained: bool = False) -> None:
+        """Go on with the fastest executor for so many steps. See `fastest_executor`."""
+        try:
+            fastest = fastest_executor(self.problem, self.step, steps, retained)
+        except Declined as declined:
+            self._fall_back(declined)
+        else:
+            self.executor = fastest or self._eager
+
+    def step_eagerly(self) -> None:
+        self.executor = self._eager
+
+    def block_length(self) -> int:
+        """A power of two, so that blocks begin where the rounding is corrected."""
+        equation = self.step.equation
+        width = self.noise.width
+        if self.executor.keeps_states:
+            width = max(width, equation.space.flat_size)
+        fitting = max(1, _BLOCK_NUMBERS // max(1, equation.batch * width))
+        return min(1 << (fitting.bit_length() - 1), self.executor.longest_block)
+
+    def march(
+        self, grid: Grid, y: State, start: int, stop: int, tick: Tick | None
+    ) -> tuple[State, State | None]:
+        """The state after the steps `start:stop`, and those at the output times among them.
+
+        Without a `tick`, the steps are a repetition whose reports have been accepted before.
+        """
+        outputs = []
+        while start < stop:
+            length = self.block_length()
+            end = min(start - start % length + length, stop)
+            y, kept, report = self.attempt(grid.block(start, end), y)
+            if kept is not None:
+                outputs.append(kept)
+            if tick:
+                self.accept(report)
+                tick(end - start)
+            start = end
+        if len(outputs) > 1:
+            return y, join(outputs, torch.cat)
+        return y, next(iter(outputs), None)
+
+    def attempt(self, block: Block, y: State) -> Outcome:
+        """Take a block of steps and check it. Nothing is said or remembered of it yet."""
+        problem = self.problem
+        stretch = Stretch(block, self.noise.draw(block), problem.clock, problem.stage())
+        # torch does not count changes in place under `inference_mode`.
+        original = y.map(torch.clone) if y.R.is_inference() else None
+        with full_precision(y.R.device):
+            try:
+                outcome = self._without_waiting(stretch, y) or self._checked(stretch, y)
+            except finite.CAUSED_BY_NAN as error:
+                if not isinstance(error, finite.NotFinite):
+                    finite.raise_at_first_nan(self._eager, stretch, y)
+                raise
+        if original and not all(map(torch.equal, original.parts(), y.parts())):
+            raise ValueError(CHANGED_IN_PLACE)
+        problem.check_signals(outcome.report.signals)
+        return outcome
+
+    def accept(self, report: Report) -> None:
+        # Only now, so that an error of the user's own comes with no warning.
+        if self.fallback:
+            self.monitor.warn_once(
+                "options={'compile': True} cannot compile this solve, which runs eagerly: "
+                f"{self.fallback}"
+            )
+        self.monitor.accept(report)
+
+    def _execute(self, stretch: Stretch, y: State) -> Outcome:
+        try:
+            return self.executor.run(stretch, y)
+        except Declined as error:
+            declined = error
+        self._fall_back(declined)
+        return self._eager.run(stretch, y, declined.taken)
+
+    def _fall_back(self, declined: Declined) -> None:
+        if declined.successor:
+            self.executor = declined.successor
+        elif declined.reason:
+            self.executor = self._eager
+            if self.problem.options.compile:
+                self.fallback = declined.reason
+
+    def _checked(self, stretch: Stretch, y: State) -> Outcome:
+        """NaN persists, so the end of a block shows it."""
+        outcome = self._execute(stretch, y)
+        if finite.is_finite(outcome):
+            return outcome
+        finite.raise_at_first_nan(self._eager, stretch, y)
+        raise finite.somewhere_in(stretch, outcome.end)
+
+    def _without_waiting(self, stretch: Stretch, y: State) -> Outcome | None:
+        """Take a block with its checks deferred. If anything was amiss, undo it and give None."""
+        reads_are_free = y.R.is_cpu and (unwatched() or transformed())
+        if reads_are_free or not self._may_defer:
+            return None
+        random = RandomState(y.R.device)
+        statistics = Statistics(self.problem.inventory)
+        outcome = self._execute(stretch._replace(defers_checks=True), y)
+        doubts = [~finite.peak(outcome).isfinite(), *outcome.report.doubts]
+        if not largest(torch.stack(doubts)):
+            return outcome
+        random.restore()
+        statistics.restore()
+        self._may_defer = False
+        return None
