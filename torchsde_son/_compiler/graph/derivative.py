@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .graph import FUNCTIONS, ONE, Graph, Operation, Symbols
+from .graph import FUNCTIONS, Graph, Symbols
+from .operations import ONE, ZERO, Operation
 
 
 class Gradients:
@@ -12,55 +13,81 @@ class Gradients:
     """
 
     def __init__(self, graph: Graph, outputs: np.ndarray, seeds: Symbols) -> None:
-        self._graph, self._found = graph, np.zeros(graph.count, np.int64)
+        self._graph = graph
+        self._gradient_of = np.full(graph.count, ZERO)
         shared = [x.ids() for x in graph.inputs if x.shared]
-        self._input_of = np.full(graph.count, -1)
+        self._shared_input_of = np.full(graph.count, -1)
         for index, ids in enumerate(shared):
-            self._input_of[ids] = index
+            self._shared_input_of[ids] = index
+
         operations = graph.needed(outputs, ())
         self._add(outputs, seeds)
         for op in reversed(operations):
-            if (gradient := self.of(op.ids())).ids.any():
-                (self._through_product if op.name == "product" else self._through)(op, gradient)
+            gradient = self.of(op.ids())
+            if (gradient.ids != ZERO).any():
+                self._pull(op, gradient)
         for ids in shared:
-            if len(ids := ids[self._found[ids] != 0]):
-                operands = np.array(ONE), self._found[ids], ids
-                graph.add("accumulate", [x.reshape(1, 1, -1) for x in operands], 0, False)
+            self._accumulate(ids[self._gradient_of[ids] != ZERO])
 
     def of(self, ids: np.ndarray) -> Symbols:
-        return Symbols(self._graph, self._found[ids])
+        return Symbols(self._graph, self._gradient_of[ids])
 
-    def _through(self, op: Operation, gradient: Symbols) -> None:
-        if pull := FUNCTIONS[op.name].pull:
-            values = (Symbols(self._graph, ids) for ids in (op.ids(), *op.operands))
-            for ids, part in zip(op.operands, pull(gradient, *values), strict=True):
+    def _pull(self, op: Operation, gradient: Symbols) -> None:
+        """Pass the gradient of an operation's results on to its operands."""
+        operands = [Symbols(self._graph, ids) for ids in op.operands]
+        if op.name == "product":
+            A, B = operands
+            gradient = gradient.reshape(*A.shape[:2], B.shape[2])
+            self._add_product(A, gradient, B.mT)
+            self._add_product(B, A.mT, gradient)
+        elif op.name == "gather":
+            tables, indices = operands
+            self._add_at(tables, gradient.reshape(*indices.shape), indices)
+        elif op.name == "scatter":
+            terms, indices = operands
+            self._add(terms.ids, gradient.reshape(terms.shape[0], 1, -1).gather(indices))
+        else:
+            pull = FUNCTIONS[op.name].pull
+            assert pull is not None, "the result of such a function is never active"
+            parts = pull(gradient, Symbols(self._graph, op.ids()), *operands)
+            for x, part in zip(operands, parts, strict=True):
                 if part is not None:
-                    self._add(ids, part)
+                    self._add(x.ids, part)
 
-    def _through_product(self, op: Operation, gradient: Symbols) -> None:
-        A, B = (Symbols(self._graph, ids) for ids in op.operands)
-        gradient = gradient.reshape(*A.shape[:2], B.shape[2])
-        for target, left, right in (A, gradient, B.mT), (B, A.mT, gradient):
-            if not self._graph.active[target.ids].any():
-                continue
-            inputs = self._input_of[target.ids]
-            if inputs.min() == inputs.max() >= 0:
-                self._graph.add("accumulate", [left.ids, right.ids, target.ids], 0, False)
-            else:
-                self._add(target.ids, left @ right)
+    def _add_product(self, target: Symbols, left: Symbols, right: Symbols) -> None:
+        if not self._graph.active[target.ids].any():
+            return
+        if self._is_one_shared_input(target):
+            self._graph.add("accumulate", [left.ids, right.ids, target.ids], 0, active=False)
+        else:
+            self._add(target.ids, left @ right)
+
+    def _add_at(self, tables: Symbols, terms: Symbols, indices: Symbols) -> None:
+        if self._is_one_shared_input(tables):
+            self._graph.add("accumulate_at", [terms.ids, indices.ids, tables.ids], 0, active=False)
+        else:
+            self._add(tables.ids, terms.scatter(indices, tables.shape[1]))
+
+    def _is_one_shared_input(self, x: Symbols) -> bool:
+        inputs = self._shared_input_of[x.ids]
+        return bool(inputs.min() == inputs.max() >= 0)
+
+    def _accumulate(self, ids: np.ndarray) -> None:
+        """Sum the gradient of these entries of a shared input over the samples."""
+        if len(ids):
+            operands = [np.array(ONE), self._gradient_of[ids], ids]
+            self._graph.add("accumulate", [x.reshape(1, 1, -1) for x in operands], 0, active=False)
 
     def _add(self, ids: np.ndarray, terms: Symbols) -> None:
-        """An id that appears several times gets the sum of its terms."""
-        ids, parts = ids.ravel(), terms.ids.ravel()
-        wanted = self._graph.active[ids] & (parts != 0)
+        """Add a term to the gradient of each id. One that repeats gets the sum of its terms."""
+        wanted = self._graph.active[ids.ravel()] & (terms.ids.ravel() != ZERO)
         if not wanted.any():
             return
-        order = np.argsort(ids[wanted], kind="stable")
-        ids, parts = ids[wanted][order], parts[wanted][order]
-        distinct, starts, row = np.unique(ids, return_index=True, return_inverse=True)
-        column = np.arange(len(ids)) - starts[row]
-        table = np.zeros((len(distinct), column.max() + 1), np.int64)
-        table[row, column] = parts
-        sums = Symbols(self._graph, table)
-        total = sums.sum() if table.shape[1] > 1 else sums[:, 0]
-        self._found[distinct] = (self.of(distinct) + total).ids
+        targets = ids.ravel()[wanted]
+        order = np.argsort(targets, kind="stable")
+        distinct, starts, row = np.unique(targets[order], return_index=True, return_inverse=True)
+        column = np.arange(len(targets)) - starts[row]
+        table = np.full((len(distinct), column.max() + 1), ZERO)  # a row of terms for each id
+        table[row, column] = terms.ids.ravel()[wanted][order]
+        sums = Symbols(self._graph, table).sum()
+        self._gradient_of[distinct] = (self.of(distinct) + sums).ids

@@ -4,6 +4,7 @@ What a twin would refuse, or would handle by a slower route, raises the flag `UN
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..native.flags import HALVED, UNFIT
 from ..native.language import Value
 from . import functions  # noqa: F401  It fills the table.
 from .graph import FUNCTIONS, Function, Symbols, stack
+from .linalg import determinant, diagonal, identity, solve, squared_norm
 
 
 @functools.lru_cache(maxsize=8)
@@ -43,143 +45,161 @@ def _places(n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hat(v: Symbols) -> Symbols:
+    """From `(..., dim)` coordinates to `(..., n, n)` skew matrices."""
     n = int(1 + (1 + 8 * v.shape[-1]) ** 0.5) // 2
-    (rows, columns), ids = _places(n), np.zeros((*v.shape[:-1], n, n), np.int64)
-    ids[..., rows, columns], ids[..., columns, rows] = v.ids, (-v).ids
-    return Symbols(v.graph, ids)
+    rows, columns = _places(n)
+    Z = v.graph.zeros(*v.shape[:-1], n, n)
+    Z.ids[..., rows, columns] = v.ids
+    Z.ids[..., columns, rows] = (-v).ids
+    return Z
 
 
 def vee(Z: Symbols) -> Symbols:
+    """The `(..., dim)` coordinates of the skew part of `(..., n, n)` matrices."""
     rows, columns = _places(Z.shape[-1])
     return (Z[..., rows, columns] - Z[..., columns, rows]) * 0.5
 
 
-def squared_norm(A: Symbols) -> Symbols:
-    return (A * A).reshape(*A.shape[:-2], -1).sum()
-
-
-def _identity(A: Symbols) -> Symbols:
-    return A.graph.symbols(np.eye(A.shape[-1]))
+def _polynomial(coefficients: Sequence[float], powers: Sequence[Symbols]) -> Symbols:
+    """`c_1 S + c_2 S^2 + ...` by Horner's rule in the last of the `powers`, `S, S^2, ...`."""
+    total = powers[0].graph.zeros()
+    for coefficient, power in zip(coefficients, powers, strict=False):
+        total = total + coefficient * power
+    higher = coefficients[len(powers) :]
+    if higher:
+        total = total + powers[-1] @ _polynomial(higher, powers)
+    return total
 
 
 def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
     """`retraction(hat(z)) - I`. "tasp" is known only as far as it equals "split"."""
-    Z, graph = hat(z), z.graph
-    beyond, kind = HALVED if kind == "split" else UNFIT, "split" if kind == "tasp" else kind
+    Z = hat(z)
+    graph = z.graph
+    beyond_limit = HALVED
+    if kind == "tasp":
+        kind = "split"
+        beyond_limit = UNFIT
+
     if Z.shape[-1] <= 3:
         x = (z * z).sum()[..., None, None]
         if kind == "split":
-            graph.flag(beyond, x > LIMIT[kind] ** 2)
+            graph.flag(beyond_limit, x > LIMIT[kind] ** 2)
         return x(f"{kind} 0") * Z + x(f"{kind} 1") * (Z @ Z)
     if kind == "cayley":
-        graph.flag(UNFIT, 1 - (squared_norm(Z) < CAYLEY_LIMIT**2))
-        return solve(_identity(Z) - Z * 0.5, Z, pivot=False)
-    powers = [Z @ Z]
-    powers += [powers[0] @ powers[0]]
-    powers += [powers[1] @ powers[0]]
-    graph.flag(UNFIT, 1 - (squared_norm(powers[2]) <= 2 * LIMIT[kind] ** 12))
+        graph.flag(UNFIT, ~(squared_norm(Z) < CAYLEY_LIMIT**2))
+        return solve(identity(Z) - Z * 0.5, Z, pivot=False)
 
-    def polynomial(coefficients: tuple[float, ...]) -> Symbols:
-        low = sum((c * power for c, power in zip(coefficients, powers, strict=False)), Z * 0)
-        return low + powers[2] @ polynomial(coefficients[3:]) if coefficients[3:] else low
-
+    S = Z @ Z
+    powers = [S, S @ S, S @ S @ S]
+    graph.flag(UNFIT, ~(squared_norm(powers[2]) <= 2 * LIMIT[kind] ** 12))
     _, even, odd = approximations(kind, eps, 3)[-1]
-    return Z + polynomial(even) + Z @ polynomial(odd)
+    offset = Z + _polynomial(even, powers)
+    if odd:
+        offset = offset + Z @ _polynomial(odd, powers)
+    return offset
 
 
 def turn(R: Symbols, z: Symbols, kind: str, world: bool, eps: float) -> Symbols:
+    """`R` turned by the retraction of the coordinates `z`, in the world's frame or the body's."""
     D = _offset(z, kind, eps)
-    return R + (D @ R if world else R @ D)
+    if world:
+        return R + D @ R
+    return R + R @ D
 
 
 def retract(Z: Symbols, kind: str, eps: float) -> Symbols:
-    size, error = (squared_norm(A)("sqrt") for A in (Z, Z + Z.mT))
+    """The rotation of a matrix `Z`, which must be skew."""
+    size = squared_norm(Z)("sqrt")
+    error = squared_norm(Z + Z.mT)("sqrt")
     Z.graph.flag(UNFIT, error > SKEW_TOLERANCE * (1 + size))
-    return _offset(vee(Z), kind, eps) + _identity(Z)
+    return _offset(vee(Z), kind, eps) + identity(Z)
 
 
 def polish(R: Symbols) -> Symbols:
-    return R + R @ ((R.graph.symbols(np.eye(R.shape[-1])) - R.mT @ R) * 0.5)
-
-
-def solve(A: Symbols, B: Symbols, pivot: bool = True) -> Symbols:
-    """`A^-1 B` by Gauss-Jordan elimination."""
-    n, lead = A.shape[-1], np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
-    sides = [np.broadcast_to(x.ids, (*lead, *x.shape[-2:])) for x in (A, B)]
-    rows = Symbols(A.graph, np.concatenate(sides, -1)).mT.entries()
-    for k in range(n):  # each round drops the column that it has cleared
-        for i in range(k + 1, n if pivot else 0):
-            swap = rows[i][..., :1]("abs") > rows[k][..., :1]("abs")
-            rows[k], rows[i] = swap.where(rows[i], rows[k]), swap.where(rows[k], rows[i])
-        A.graph.flag(UNFIT, rows[k][..., 0].equals(0))
-        scaled = rows[k][..., 1:] * (1 / rows[k][..., :1])
-        M = stack(rows).mT
-        rows = (M[..., 1:] - M[..., :1] * scaled[..., None, :]).mT.entries()
-        rows[k] = scaled
-    return stack(rows).mT
-
-
-def cross(x: Symbols, y: Symbols) -> Symbols:
-    following, last = [1, 2, 0], [2, 0, 1]
-    return x[..., following] * y[..., last] - x[..., last] * y[..., following]
-
-
-def determinant(A: Symbols) -> Symbols:
-    """For n = 2 and 3."""
-    if A.shape[-1] == 2:
-        return A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
-    return (cross(A[..., 0, :], A[..., 1, :]) * A[..., 2, :]).sum()
+    """One Newton-Schulz step towards the nearest matrix with orthonormal columns."""
+    return R + R @ ((identity(R) - R.mT @ R) * 0.5)
 
 
 def check_rotation(R: Symbols, tolerance: float) -> None:
-    near = squared_norm(R.mT @ R - _identity(R)) <= tolerance**2
-    R.graph.flag(UNFIT, 1 - near * (determinant(R) > 0))
+    is_orthogonal = squared_norm(R.mT @ R - identity(R)) <= tolerance**2
+    R.graph.flag(UNFIT, ~(is_orthogonal & (determinant(R) > 0)))
+
+
+def _quaternion(R: Symbols) -> Symbols:
+    """The `(..., 4)` unit quaternions of `(..., 3, 3)` rotations, with `w >= 0` first."""
+    trace = diagonal(R).sum()
+    axis = vee(R) * 2
+    lower = R + R.mT + (1 - trace)[..., None, None] * identity(R)
+    columns = [stack([1 + trace, *axis.entries()])]
+    columns += [stack([axis[..., i], *lower[..., i].entries()]) for i in range(3)]
+    K = stack(columns)
+
+    # Every column of K = 4 q q^T is a multiple of q. The longest is free of cancellation.
+    q = columns[0]
+    longest = K[..., 0, 0]
+    for i in range(1, 4):
+        is_longer = K[..., i, i] > longest
+        q = is_longer[..., None].where(columns[i], q)
+        longest = is_longer.where(K[..., i, i], longest)
+    # Two power steps, after which the choice of column does not show in the derivatives.
+    q = (K @ (K @ q[..., None]))[..., 0]
+    length = (q * q).sum()("sqrt")
+    return q * (1 / (q[..., 0] < 0).where(-length, length))[..., None]
 
 
 def log(R: Symbols) -> Symbols:
     """For n = 2 and 3."""
     check_rotation(R, defect_tolerance(R.shape[-1]))
     if R.shape[-1] == 2:
-        sine, cosine = R[..., 1, 0] - R[..., 0, 1], R[..., 0, 0] + R[..., 1, 1]
+        sine = R[..., 1, 0] - R[..., 0, 1]
+        cosine = R[..., 0, 0] + R[..., 1, 1]
         return hat(sine("atan2", cosine)[..., None])
 
-    trace = R[..., 0, 0] + R[..., 1, 1] + R[..., 2, 2]
-    axis, lower = vee(R) * 2, R + R.mT + (1 - trace)[..., None, None] * _identity(R)
-    columns = [stack([1 + trace, *axis.entries()])]
-    columns += [stack([axis[..., i], *lower[..., i].entries()]) for i in range(3)]
-    K, q, longest = stack(columns), columns[0], 1 + trace
-    for i in range(1, 4):
-        longer = K[..., i, i] > longest
-        q, longest = longer[..., None].where(columns[i], q), longer.where(K[..., i, i], longest)
-    q = (K @ (K @ q[..., None]))[..., 0]
-    length = (q * q).sum()("sqrt")
-    q = q * (1 / (q[..., 0] < 0).where(-length, length))[..., None]
-    square = (q[..., 1:] * q[..., 1:]).sum()
-    sine = (small := square < 1e-4).where(1, square)("sqrt")
-    series = 2 + square * (1 / 3 + square * (3 / 20 + square * (5 / 56)))
-    return hat(small.where(series, 2 * sine("atan2", q[..., 0]) / sine)[..., None] * q[..., 1:])
+    q = _quaternion(R)
+    v = q[..., 1:]
+    square = (v * v).sum()
+    is_small = square < 1e-4
+    sine = is_small.where(1, square)("sqrt")
+    series = 2 + square * (1 / 3 + square * (3 / 20 + square * (5 / 56)))  # 2 asin(|v|) / |v|
+    stretch = is_small.where(series, 2 * sine("atan2", q[..., 0]) / sine)
+    return hat(stretch[..., None] * v)
+
+
+def _gram_schmidt(b: Symbols) -> tuple[list[Symbols], dict[tuple[int, int], Symbols]]:
+    """The columns of `Q` in `b = Q T`, and the entries of `T`, with its diagonal inverted."""
+    units: list[Symbols] = []
+    triangle = {}
+    for j, column in enumerate(b.entries()):
+        before = (column * column).sum()
+        for i, unit in enumerate(units):
+            triangle[i, j] = (unit * column).sum()
+            column = column - triangle[i, j][..., None] * unit
+        after = (column * column).sum()
+        b.graph.flag(UNFIT, ~(after > 1e-4 * before))
+        triangle[j, j] = 1 / after("sqrt")
+        units.append(column * triangle[j, j][..., None])
+    return units, triangle
 
 
 def least_norm(b: Symbols, gap: Symbols, slack: Symbols, share: float) -> Symbols:
-    """The least `u` with `b u = gap`, by Gram-Schmidt, where `b` is clearly of full rank."""
-    wide = b.shape[-2] <= b.shape[-1]
-    vectors, units = (b.mT if wide else b).entries(), list[Symbols]()
-    triangle: dict[tuple[int, int], Symbols] = {}
-    for j, vector in enumerate(vectors):
-        length = (vector * vector).sum()
-        for i, unit in enumerate(units):
-            triangle[i, j] = (unit * vector).sum()
-            vector = vector - triangle[i, j][..., None] * unit
-        b.graph.flag(UNFIT, 1 - ((left := (vector * vector).sum()) > 1e-4 * length))
-        triangle[j, j] = 1 / left("sqrt")
-        units.append(vector * triangle[j, j][..., None])
-    found: dict[int, Symbols] = {}
-    for j in range(len(units)) if wide else reversed(range(len(units))):
-        known = sum((triangle[min(i, j), max(i, j)] * x for i, x in found.items()), slack * 0)
-        found[j] = ((gap[..., j] if wide else (units[j] * gap).sum()) - known) * triangle[j, j]
-    u = stack([found[j] for j in range(len(units))])
-    if wide:
-        return (stack(units) @ u[..., None])[..., 0]
+    """The least `u` with `b u = gap`, where `b` is clearly of full rank.
+
+    If `b` is tall, `b u` may miss `gap` by `slack` and a `share` of its length.
+    """
+    rows, columns = b.shape[-2:]
+    solved: dict[int, Symbols] = {}
+    if rows <= columns:  # b = T^T Q^T
+        units, triangle = _gram_schmidt(b.mT)
+        for j in range(rows):
+            known = sum(triangle[i, j] * x for i, x in solved.items())
+            solved[j] = (gap[..., j] - known) * triangle[j, j]
+        return (stack(units) @ stack(list(solved.values()))[..., None])[..., 0]
+
+    units, triangle = _gram_schmidt(b)
+    for j in reversed(range(columns)):
+        known = sum(triangle[j, i] * x for i, x in solved.items())
+        solved[j] = ((units[j] * gap).sum() - known) * triangle[j, j]
+    u = stack([solved[j] for j in range(columns)])
     rest = gap - (b @ u[..., None])[..., 0]
     b.graph.flag(UNFIT, (rest * rest).sum()("sqrt") > slack + share * (gap * gap).sum()("sqrt"))
     return u

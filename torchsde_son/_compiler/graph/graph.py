@@ -1,24 +1,34 @@
 """The arithmetic of one sample as a graph, built by computing with `Symbols`.
 
-Every number has an id, and an array is an array of ids, so reshaping and indexing cost nothing.
-There are two operations: an elementwise function, and a matrix product. Small ones are taken
-apart into scalars, where zeros and repeats vanish. Large ones stay whole, and become loops.
+Every number has an id, and an array is an array of ids, so reshaping and slicing cost nothing.
+Small operations are taken apart into scalars, where zeros and repeats vanish. Large ones stay
+whole, and become loops.
 """
 
 from __future__ import annotations
 
 import functools
 import hashlib
+import math
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from types import EllipsisType
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-ONE = 1  # the id of that constant; zero's is 0
-_FEW, _SEVERAL = 12, 64  # sizes up to which any function is unrolled, and a cheap one of scalars
-_CHEAP = {"add", "sub", "mul", "neg", "stop", "where"}
-_FOLDED: dict[str, Callable[..., Any]] = {
+from .operations import ONE, ZERO, Input, Operation, listing
+
+if TYPE_CHECKING:  # LLVM loads only when it is first needed
+    from ..native.language import Value
+
+Operand: TypeAlias = "Symbols | float | np.ndarray"
+Index: TypeAlias = int | slice | list[int] | np.ndarray | EllipsisType | None
+
+_FEW = 12  # entries, up to which any function is taken apart
+_SEVERAL = 64  # the same for a cheap function of scalars, and the multiplications of a product
+_CHEAP = {"add", "sub", "mul", "neg", "stop", "graft", "where"}
+_FOLDED: dict[str, Callable[..., float]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
@@ -27,139 +37,106 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 
 
 class Function(NamedTuple):
-    """`emit` maps lanes to lanes. `pull(gradient, result, *operands)` gives each one's gradient."""
+    """An elementwise function.
 
-    emit: Callable[..., Any]
-    pull: Callable[..., Sequence[Any]] | None
-
-
-FUNCTIONS: dict[str, Function] = {}  # filled by `functions.py`, and by programs with their own
-
-
-class Input(NamedTuple):
-    first: int
-    count: int  # type: ignore[assignment]
-    shared: bool  # by all samples
-
-    def ids(self) -> np.ndarray:
-        return np.arange(self.first, self.first + self.count)
-
-
-class Operation(NamedTuple):
-    """The results have the ids from `first` on.
-
-    Besides the functions there are "product", of `(G, M, K)` and `(G, K, N)`; "accumulate", which
-    adds such a product to the gradient of shared inputs, its third operand; and "flag".
+    `emit(*operands)` writes its machine code. `pull(gradient, result, *operands)` returns the
+    gradient of each operand, or None for an operand that gets none.
     """
 
-    name: str
-    operands: tuple[np.ndarray, ...]
-    first: int
-    size: int
+    emit: Callable[..., Value]
+    pull: Callable[..., Sequence[Symbols | None]] | None
 
-    def ids(self) -> np.ndarray:
-        return np.arange(self.first, self.first + self.size)
+
+FUNCTIONS: dict[str, Function] = {}  # filled by `functions.py` and `geometry.py`
 
 
 class Graph:
+    """Operations in the order of their making. `print(graph)` lists them."""
+
     def __init__(self) -> None:
-        self.count = 0
+        self.count = 0  # of ids
         self.active = np.zeros(1024, bool)  # whether a gradient flows to an id
         self.looped = np.zeros(1024, bool)  # whether it comes from a loop
         self.constants: dict[int, float] = {}
         self.inputs: list[Input] = []
         self.operations: list[Operation] = []
-        self._known: dict[Any, int] = {}
-        for value in 0.0, 1.0:
-            self.constant(value)
+        self.assumed_finite: set[int] = set()  # each `x` for which `0 * x` was taken to be zero
+        self._names: dict[Input, str] = {}
+        self._known: dict[Hashable, int] = {}
+        self.constant(0.0)
+        self.constant(1.0)
 
-    def _new(self, size: int, active: Any, looped: bool) -> int:
-        first, self.count = self.count, self.count + size
-        if self.count > len(self.active):
-            self.active, self.looped = (
-                np.resize(x, 2 * self.count) for x in (self.active, self.looped)
-            )
-        self.active[first : self.count], self.looped[first : self.count] = active, looped
-        return first
+    def __str__(self) -> str:
+        return listing(self._names, self.constants, self.operations)
 
     def constant(self, value: float) -> int:
-        if (key := repr(float(value) + 0.0)) not in self._known:
-            self._known[key] = self._new(1, False, False)
-            self.constants[self._known[key]] = float(value)
+        """The id of a number."""
+        value = float(value) + 0.0  # so that -0.0 is zero too
+        key = repr(value)
+        if key not in self._known:
+            self._known[key] = self._new_ids(1, active=False, looped=False)
+            self.constants[self._known[key]] = value
         return self._known[key]
 
-    def input(self, count: int, active: bool, shared: bool = False) -> Input:
-        self.inputs.append(Input(self._new(count, active, False), count, shared))
-        return self.inputs[-1]
+    def input(self, count: int, active: bool, shared: bool = False, name: str = "") -> Input:
+        """A new input, which has a gradient if it is `active`. The `name` is only for printing."""
+        x = Input(self._new_ids(count, active, looped=False), count, shared)
+        self._names[x] = name or f"input{len(self.inputs)}"
+        self.inputs.append(x)
+        return x
 
-    def symbols(self, x: Any) -> Symbols:
+    def symbols(self, x: Operand | Input) -> Symbols:
         """`x` is symbols already, an input, or constant numbers."""
         if isinstance(x, Symbols):
             return x
         if isinstance(x, Input):
             return Symbols(self, x.ids())
         numbers = np.asarray(x, dtype=float)
-        return Symbols(self, np.reshape([*map(self.constant, numbers.flat)], numbers.shape))
+        ids = [self.constant(number) for number in numbers.flat]
+        return Symbols(self, np.reshape(ids, numbers.shape))
 
-    def add(self, name: str, operands: Sequence[np.ndarray], size: int, active: Any) -> np.ndarray:
-        """Append an operation, unless the same one is there already."""
+    def zeros(self, *shape: int) -> Symbols:
+        return Symbols(self, np.full(shape, ZERO))
+
+    def add(
+        self, name: str, operands: Sequence[np.ndarray], size: int, active: bool | np.ndarray
+    ) -> np.ndarray:
+        """Append an operation unless the same one is there already, and return its results' ids."""
         operands = tuple(np.array(x, np.int64) for x in operands)
-        key = name, *((x.shape, x.tobytes()) for x in operands)
-        if key not in self._known or name == "accumulate":
-            self._known[key] = self._new(size, active, size > 1)
+        key = (name, size, *((x.shape, x.tobytes()) for x in operands))
+        if key not in self._known or name.startswith("accumulate"):
+            self._known[key] = self._new_ids(size, active, looped=size > 1)
             self.operations.append(Operation(name, operands, self._known[key], size))
         return np.arange(self._known[key], self._known[key] + size)
 
-    def apply(self, name: str, *operands: Any) -> Symbols:
-        """A function of operands that broadcast."""
+    def apply(self, name: str, *operands: Operand) -> Symbols:
+        """An elementwise function of operands that broadcast."""
         arrays = np.broadcast_arrays(*(self.symbols(x).ids for x in operands))
-        shape, flat = arrays[0].shape, [x.ravel() for x in arrays]
-        size = len(flat[0])
-        cheap = name in _CHEAP and size <= _SEVERAL and not any(self.looped[x].any() for x in flat)
-        if size > _FEW and not cheap:
-            return Symbols(self, self._whole(name, flat).reshape(shape))
-        each = [self._scalar(name, ids) for ids in zip(*(x.tolist() for x in flat), strict=True)]
-        return Symbols(self, np.array(each, np.int64).reshape(shape))
-
-    def _scalar(self, name: str, ids: tuple[int, ...]) -> int:
-        if name in ("add", "mul"):
-            ids = tuple(sorted(ids))
-        if (found := self._known.get((name, ids))) is None:
-            if name in _FOLDED and all(i in self.constants for i in ids):
-                found = self.constant(_FOLDED[name](*(self.constants[i] for i in ids)))
-            else:
-                found = int(self._whole(name, [np.array([i]) for i in ids])[0])
-            self._known[name, ids] = found
-        return found
-
-    def _whole(self, name: str, xs: list[np.ndarray]) -> np.ndarray:
-        if name in ("add", "mul"):
-            for x, other in xs, xs[::-1]:
-                if not x.any():
-                    return other if name == "add" else x
-                if name == "mul" and (x == ONE).all():
-                    return other
-        if name in ("sub", "div", "neg") and not xs[0].any():
-            return self._whole("neg", xs[1:]) if name == "sub" else xs[0]
-        if (name == "sub" and not xs[1].any()) or (name == "where" and (xs[1] == xs[2]).all()):
-            return xs[name == "where"]
-        active = functools.reduce(operator.or_, (self.active[x] for x in xs))
-        if name == "stop" and not active.any():
-            return xs[0]
-        return self.add(name, xs, len(xs[0]), active & (FUNCTIONS[name].pull is not None))
+        shape = arrays[0].shape
+        flat = [x.ravel() for x in arrays]
+        most_taken_apart = _FEW
+        if name in _CHEAP and not any(self.looped[x].any() for x in flat):
+            most_taken_apart = _SEVERAL
+        if math.prod(shape) > most_taken_apart:
+            return Symbols(self, self._of_arrays(name, flat).reshape(shape))
+        entries = zip(*(x.tolist() for x in flat), strict=True)
+        results = [self._of_scalars(name, ids) for ids in entries]
+        return Symbols(self, np.reshape(results, shape))
 
     def flag(self, flag: int, condition: Symbols) -> None:
         """Have the kernel raise a flag if the condition holds anywhere."""
-        self.add(
-            "flag", [condition.sum(None).ids.reshape(1), np.array([self.constant(flag)])], 0, False
-        )
+        distinct = Symbols(self, np.unique(condition.ids))
+        count = distinct.sum().ids.reshape(1)
+        if count[0] != ZERO:
+            self.add("flag", [count, np.array([self.constant(flag)])], 0, active=False)
 
     def needed(self, outputs: np.ndarray, effects: Sequence[str]) -> list[Operation]:
-        """The operations behind the `outputs`, and behind the operations named in `effects`."""
-        wanted, kept = np.zeros(self.count, bool), []
+        """The operations behind the `outputs`, and behind those whose names start as `effects`."""
+        wanted = np.zeros(self.count, bool)
         wanted[outputs] = True
+        kept = []
         for op in reversed(self.operations):
-            if op.name in effects or wanted[op.first : op.first + op.size].any():
+            if op.name.startswith(tuple(effects)) or wanted[op.first : op.first + op.size].any():
                 kept.append(op)
                 for x in op.operands:
                     wanted[x] = True
@@ -170,88 +147,239 @@ class Graph:
         digest = hashlib.sha256(repr((self.constants, self.inputs)).encode())
         digest.update(self.active[: self.count].tobytes())
         for op in self.operations:
-            digest.update(repr((op.name, [x.shape for x in op.operands])).encode())
+            digest.update(repr((op.name, op.size, [x.shape for x in op.operands])).encode())
             digest.update(b"".join(x.tobytes() for x in op.operands))
         return digest.hexdigest()
 
+    def _new_ids(self, size: int, active: bool | np.ndarray, looped: bool) -> int:
+        first = self.count
+        self.count += size
+        if self.count > len(self.active):
+            self.active = np.resize(self.active, 2 * self.count)
+            self.looped = np.resize(self.looped, 2 * self.count)
+        self.active[first : self.count] = active
+        self.looped[first : self.count] = looped
+        return first
 
-def _binary(name: str, reflected: bool = False) -> Callable[[Symbols, Any], Symbols]:
-    return lambda x, y: x.graph.apply(name, *((y, x) if reflected else (x, y)))
+    def _of_scalars(self, name: str, ids: tuple[int, ...]) -> int:
+        if name in ("add", "mul"):
+            ids = tuple(sorted(ids))
+        if (name, ids) not in self._known:
+            if name in _FOLDED and all(id in self.constants for id in ids):
+                result = self.constant(_FOLDED[name](*(self.constants[id] for id in ids)))
+            else:
+                result = int(self._of_arrays(name, [np.array([id]) for id in ids])[0])
+            self._known[name, ids] = result
+        return self._known[name, ids]
+
+    def _of_arrays(self, name: str, operands: list[np.ndarray]) -> np.ndarray:
+        simpler = self._simplified(name, operands)
+        if simpler is not None:
+            return simpler
+        active = functools.reduce(operator.or_, (self.active[x] for x in operands))
+        has_derivative = FUNCTIONS[name].pull is not None
+        return self.add(name, operands, len(operands[0]), active & has_derivative)
+
+    def _simplified(self, name: str, operands: list[np.ndarray]) -> np.ndarray | None:
+        """The operand that is also the result, if there is one."""
+        first = operands[0]
+        if name in ("add", "mul"):
+            for x, other in operands, operands[::-1]:
+                if (x == (ZERO if name == "add" else ONE)).all():
+                    return other
+                if name == "mul" and (x == ZERO).all():
+                    self.assumed_finite.update(other.tolist())
+                    return x
+        if name in ("sub", "neg") and (operands[-1] == ZERO).all():
+            return first
+        if name == "where" and (operands[1] == operands[2]).all():
+            return operands[1]
+        if name == "where" and (first == ZERO).all():
+            return operands[2]
+        if name == "where" and (first == ONE).all():
+            return operands[1]
+        if name in ("stop", "graft") and not any(self.active[x].any() for x in operands):
+            return first
+        return None
+
+
+def _binary(name: str) -> Callable[[Symbols, Operand], Symbols]:
+    return lambda x, y: x.graph.apply(name, x, y)
+
+
+def _reflected(name: str) -> Callable[[Symbols, Operand], Symbols]:
+    return lambda x, y: x.graph.apply(name, y, x)
 
 
 class Symbols:
     """An array of numbers in a graph. Conditions are 0 or 1. `x("tanh")` applies a function."""
 
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # so that `array * symbols` comes here
 
-    def __init__(self, graph: Graph, ids: Any) -> None:
-        self.graph, self.ids = graph, np.asarray(ids, np.int64)
+    def __init__(self, graph: Graph, ids: np.ndarray) -> None:
+        self.graph = graph
+        self.ids = np.asarray(ids, np.int64)
         self.shape = self.ids.shape
 
-    def __call__(self, name: str, *others: Any) -> Symbols:
+    # Elementwise functions
+
+    def __call__(self, name: str, *others: Operand) -> Symbols:
         return self.graph.apply(name, self, *others)
 
     __add__ = __radd__ = _binary("add")
     __mul__ = __rmul__ = _binary("mul")
-    __sub__, __rsub__ = _binary("sub"), _binary("sub", reflected=True)
-    __truediv__, __rtruediv__ = _binary("div"), _binary("div", reflected=True)
-    __lt__, __gt__ = _binary("lt"), _binary("lt", reflected=True)
-    __le__, __ge__ = _binary("le"), _binary("le", reflected=True)
+    __sub__ = _binary("sub")
+    __rsub__ = _reflected("sub")
+    __truediv__ = _binary("div")
+    __rtruediv__ = _reflected("div")
+    __lt__ = _binary("lt")
+    __gt__ = _reflected("lt")
+    __le__ = _binary("le")
+    __ge__ = _reflected("le")
     equals = _binary("eq")
 
     def __neg__(self) -> Symbols:
         return self("neg")
 
-    def where(self, x: Any, y: Any) -> Symbols:
+    def __invert__(self) -> Symbols:
+        """Whether this is zero: the negation of a condition."""
+        return self.equals(0)
+
+    def __and__(self, other: Symbols) -> Symbols:
+        """Of two conditions."""
+        return self.where(other, 0)
+
+    def __or__(self, other: Symbols) -> Symbols:
+        """Of two conditions."""
+        return self.where(1, other)
+
+    def isnan(self) -> Symbols:
+        return ~self.equals(self)
+
+    def isfinite(self) -> Symbols:
+        return self("abs") < math.inf
+
+    def where(self, x: Operand, y: Operand) -> Symbols:
         """`x` where this is not zero, and `y` elsewhere."""
         return self("where", x, y)
 
-    def __getitem__(self, index: Any) -> Symbols:
+    def detach(self) -> Symbols:
+        return self("stop")
+
+    def with_gradient_of(self, other: Operand) -> Symbols:
+        """These values, which pass their gradient on to `other` in place of their own operands."""
+        return self.detach()("graft", other)
+
+    # Rearrangements
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Symbols:
         return Symbols(self.graph, self.ids[index])
 
-    def moved(self, function: Callable[..., Any], *args: Any) -> Symbols:
+    def moved(self, function: Callable[..., np.ndarray], *args: object) -> Symbols:
         """Rearranged by a function of NumPy's."""
         return Symbols(self.graph, function(self.ids, *args))
 
     def reshape(self, *shape: int) -> Symbols:
         return self.moved(np.reshape, shape)
 
+    def expand(self, *shape: int) -> Symbols:
+        return self.moved(np.broadcast_to, shape)
+
     @property
     def mT(self) -> Symbols:
         return self.moved(np.swapaxes, -1, -2)
 
     def entries(self) -> list[Symbols]:
-        """Along the last axis."""
+        """The slices along the last axis."""
         return [self[..., i] for i in range(self.shape[-1])]
+
+    # Operations along axes
 
     def sum(self, axis: int | None = -1) -> Symbols:
         """Over the last axis, or over everything for None."""
-        x = self.reshape(-1) if axis is None else self
-        return (x[..., None, :] @ x.graph.symbols(np.ones((x.shape[-1], 1))))[..., 0, 0]
+        x = self.reshape(self.ids.size) if axis is None else self
+        ones = Symbols(self.graph, np.full((x.shape[-1], 1), ONE))
+        return (x[..., None, :] @ ones)[..., 0, 0]
 
     def __matmul__(self, other: Symbols) -> Symbols:
-        graph, (M, K), N = self.graph, self.shape[-2:], other.shape[-1]
+        graph = self.graph
+        M, K = self.shape[-2:]
+        N = other.shape[-1]
         lead = np.broadcast_shapes(self.shape[:-2], other.shape[:-2])
-        A, B = (
-            np.broadcast_to(x.ids, (*lead, *x.shape[-2:])).reshape(-1 if K else 1, *x.shape[-2:])
-            for x in (self, other)
-        )
-        if not (A.any() and B.any()):
-            return Symbols(graph, np.zeros((*lead, M, N)))
-        if M * K * N > _SEVERAL or K > _FEW:
-            if M == 1 and (B[:1] == B).all():  # one matrix for many rows
-                A, B = A.reshape(1, -1, K), B[:1]
-            active = graph.active[A].any() or graph.active[B].any()
-            ids = graph.add("product", [A, B], len(A) * A.shape[1] * N, active)
-            return Symbols(graph, ids.reshape(*lead, M, N))
+        A = self.expand(*lead, M, K).reshape(math.prod(lead), M, K)
+        B = other.expand(*lead, K, N).reshape(math.prod(lead), K, N)
+        if (A.ids == ZERO).all() or (B.ids == ZERO).all():
+            graph.assumed_finite.update(A.ids.ravel().tolist(), B.ids.ravel().tolist())
+            return graph.zeros(*lead, M, N)
 
-        def entry(i: int, j: int) -> Symbols:
-            terms = (Symbols(graph, A[:, i, k]) * Symbols(graph, B[:, k, j]) for k in range(K))
-            return functools.reduce(operator.add, terms)
+        if M * K * N <= _SEVERAL and K <= _FEW:
+            entries = []
+            for i, j in np.ndindex(M, N):
+                terms = (A[:, i, k] * B[:, k, j] for k in range(K))
+                entries.append(functools.reduce(operator.add, terms))
+            return stack(entries).reshape(*lead, M, N)
 
-        return stack([entry(i, j) for i in range(M) for j in range(N)]).reshape(*lead, M, N)
+        if M == 1 and (B.ids[:1] == B.ids).all():  # one matrix for many rows
+            A = A.reshape(1, -1, K)
+            B = B[:1]
+        active = bool(graph.active[A.ids].any() or graph.active[B.ids].any())
+        ids = graph.add("product", [A.ids, B.ids], math.prod(lead) * M * N, active)
+        return Symbols(graph, ids.reshape(*lead, M, N))
+
+    def gather(self, index: Symbols) -> Symbols:
+        """From each of these `(..., K)` tables, the entry at the `(...)` index."""
+        K = self.shape[-1]
+        shape = np.broadcast_shapes(self.shape[:-1], index.shape)
+        if K <= _FEW // 2:  # choosing among a few registers is faster than reading memory
+            result = self[..., 0].expand(*shape)
+            for k in range(1, K):
+                result = index.equals(k).where(self[..., k], result)
+            return result
+
+        # The indices into one table stay together, so that its gradient is a single scatter.
+        tables, which = distinct_rows(self.ids.reshape(-1, K))
+        which = np.broadcast_to(which.reshape(self.shape[:-1]), shape).ravel()
+        indices = index.expand(*shape).ids.ravel()
+        counts = np.bincount(which)
+        order = np.argsort(which, kind="stable")
+        ids = np.empty(len(which), np.int64)
+        for count in np.unique(counts).tolist():
+            places = order[counts[which[order]] == count]
+            operands = [tables[counts == count], indices[places].reshape(-1, count)]
+            active = bool(self.graph.active[operands[0]].any())
+            ids[places] = self.graph.add("gather", operands, len(places), active)
+        return Symbols(self.graph, ids.reshape(shape))
+
+    def scatter(self, index: Symbols, length: int) -> Symbols:
+        """The `(..., length)` sums of these `(..., M)` terms, each at its `(..., M)` index."""
+        *lead, M = np.broadcast_shapes(self.shape, index.shape)
+        if (self.ids == ZERO).all():
+            return self.graph.zeros(*lead, length)
+        operands = [x.expand(*lead, M).ids.reshape(-1, M) for x in (self, index)]
+        active = bool(self.graph.active[self.ids].any())
+        ids = self.graph.add("scatter", operands, math.prod(lead) * length, active)
+        return Symbols(self.graph, ids.reshape(*lead, length))
 
 
 def stack(arrays: Sequence[Symbols]) -> Symbols:
-    """Along a new last axis."""
-    return Symbols(arrays[0].graph, np.stack(np.broadcast_arrays(*(x.ids for x in arrays)), -1))
+    """Along a new last axis. The arrays broadcast."""
+    ids = np.broadcast_arrays(*(x.ids for x in arrays))
+    return Symbols(arrays[0].graph, np.stack(ids, -1))
+
+
+def concatenate(arrays: Sequence[Symbols]) -> Symbols:
+    """Along the last axis. The other axes broadcast."""
+    lead = np.broadcast_shapes(*(x.shape[:-1] for x in arrays))
+    ids = [x.expand(*lead, x.shape[-1]).ids for x in arrays]
+    return Symbols(arrays[0].graph, np.concatenate(ids, -1))
+
+
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of a matrix, and for each row its place among those.
+
+    `np.unique` does the same, but is slow for long rows.
+    """
+    places: dict[bytes, int] = {}
+    which = np.array([places.setdefault(row.tobytes(), len(places)) for row in rows], np.int64)
+    _, first = np.unique(which, return_index=True)
+    return rows[first], which

@@ -23,8 +23,11 @@ from .language import (
     itemsize,
     lanes,
     loop,
+    minimum,
+    repeat,
     spans,
     table,
+    where,
 )
 from .tiles import Units
 
@@ -72,9 +75,9 @@ class Emitter:
         for group in self._groups:
             within = {op.first for op in group}
             for op in group:
-                if op.name == "product":
+                if op.name in ("product", "gather", "scatter"):
                     stored[op.ids()] = True
-                for ids in op.operands[: 2 if op.name == "accumulate" else None]:
+                for ids in op.operands[: 2 if op.name.startswith("accumulate") else None]:
                     if ids.flat[0] in within and op.size > 1:  # it never leaves the registers
                         continue
                     if _is_uniform(ids):
@@ -125,6 +128,12 @@ class Emitter:
                 self._product(op)
             elif op.name == "accumulate":
                 self._accumulate(op)
+            elif op.name == "gather":
+                self._gather(op)
+            elif op.name == "scatter":
+                self._scatter(op)
+            elif op.name == "accumulate_at":
+                self._accumulate_at(op)
             elif op.name == "flag":
                 condition, flag = (int(ids[0]) for ids in op.operands)
                 raised = ~self._scalar(condition).equals(0.0)
@@ -204,6 +213,54 @@ class Emitter:
                             for a, b in zip(xs[i], ys, strict=True):
                                 total = total + a * b
                             sums[index] = total
+
+    def _gather(self, op: Operation) -> None:
+        tables, indices = op.operands
+        read = self._reader(tables)
+        place = _offsets(self._place[op.ids()].reshape(indices.shape))
+        for g, m, k, mask in self._each_index(indices, tables.shape[1]):
+            self._memory[place(g, m)] = where(mask, read(g, k), self._memory[place(g, m)])
+
+    def _scatter(self, op: Operation) -> None:
+        terms, indices = op.operands
+        length = op.size // len(indices)
+        read = self._reader(terms)
+        sums = self._memory.part(int(self._place[op.first]), op.size)
+        sums.clear()
+        for g, m, k, mask in self._each_index(indices, length):
+            sums[k + g * length] += where(mask, read(g, m), 0.0)
+
+    def _accumulate_at(self, op: Operation) -> None:
+        terms, indices, target = op.operands
+        x = self._graph.inputs[self._input_of[target.flat[0]]]
+        read = self._reader(terms)
+        place = _offsets(target - x.first)
+        for g, m, k, mask in self._each_index(indices, target.shape[1]):
+            for piece in where(mask, read(g, m), 0.0).pieces(self._register):
+                self.sums[x][place(g, k)] += piece
+
+    def _each_index(
+        self, indices: np.ndarray, length: int
+    ) -> Iterator[tuple[Operand, Operand, Value, Value]]:
+        """Loop over `(G, M)` indices, and over the values that each has in the lanes.
+
+        It yields the index's row and column, a value, and the mask of the lanes that hold it. An
+        index that all lanes share takes one round. Every value is forced into `range(length)`.
+        """
+        read = self._reader(indices)
+        buffer = Units(1, self._width)
+        for g in _each(indices.shape[0]):
+            for m in _each(indices.shape[1]):
+                index = read(g, m)
+                buffer[0] = where(index >= 0, minimum(index, length - 1), 0.0)
+                pending = Variable(buffer[0])  # and -1 in the lanes that are done
+                lane = Variable(0)
+                with repeat(lambda: (pending.value >= 0).any()):  # noqa: B023
+                    value = buffer.data[lane.value]
+                    mask = pending.value.equals(value)
+                    yield g, m, value.cast("fptosi", INTEGER), mask
+                    pending.value = where(mask, -1.0, pending.value)
+                    lane.value += 1
 
 
 def _each(count: int) -> Iterator[Operand]:

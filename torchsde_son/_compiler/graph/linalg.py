@@ -1,0 +1,131 @@
+"""Linear algebra of small matrices on a graph's symbols, which take any leading axes.
+
+A matrix at which torch would raise an error, or take another route, raises the flag `UNFIT`.
+"""
+
+import math
+
+import numpy as np
+
+from ..native.flags import UNFIT
+from .graph import Symbols, concatenate, stack
+
+_MOST_SQUARINGS = 6  # in the exponential, which so serves up to a norm of 64
+
+
+def identity(like: Symbols) -> Symbols:
+    return like.graph.symbols(np.eye(like.shape[-1]))
+
+
+def diagonal(A: Symbols) -> Symbols:
+    return A.moved(np.diagonal, 0, -2, -1)
+
+
+def squared_norm(A: Symbols) -> Symbols:
+    """Frobenius's."""
+    return (A * A).reshape(*A.shape[:-2], -1).sum()
+
+
+def cross(x: Symbols, y: Symbols) -> Symbols:
+    following = [1, 2, 0]
+    last = [2, 0, 1]
+    return x[..., following] * y[..., last] - x[..., last] * y[..., following]
+
+
+def _eliminate(A: Symbols, B: Symbols, pivot: bool) -> tuple[Symbols, list[Symbols]]:
+    """Gauss-Jordan elimination: `A^-1 B`, and factors whose product is the determinant of `A`."""
+    n = A.shape[-1]
+    rows = concatenate([A, B]).mT.entries()
+    factors = []
+    for k in range(n):  # each round drops the column that it has cleared
+        sign = A.graph.symbols(1)
+        if pivot:
+            for i in range(k + 1, n):
+                swap = rows[i][..., :1]("abs") > rows[k][..., :1]("abs")
+                larger = swap.where(rows[i], rows[k])
+                rows[i] = swap.where(rows[k], rows[i])
+                rows[k] = larger
+                sign = swap[..., 0].where(-sign, sign)
+        A.graph.flag(UNFIT, rows[k][..., 0].equals(0))
+        factors.append(sign * rows[k][..., 0])
+        scaled = rows[k][..., 1:] * (1 / rows[k][..., :1])
+        M = stack(rows).mT
+        rows = (M[..., 1:] - M[..., :1] * scaled[..., None, :]).mT.entries()
+        rows[k] = scaled
+    return stack(rows).mT, factors
+
+
+def solve(A: Symbols, B: Symbols, pivot: bool = True) -> Symbols:
+    """`A^-1 B`."""
+    return _eliminate(A, B, pivot)[0]
+
+
+def determinant(A: Symbols) -> Symbols:
+    n = A.shape[-1]
+    if n == 2:
+        return A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
+    if n == 3:
+        return (cross(A[..., 0, :], A[..., 1, :]) * A[..., 2, :]).sum()
+    _, factors = _eliminate(A, A[..., :0], pivot=True)
+    return math.prod(factors[1:], start=factors[0])
+
+
+def log_determinant(A: Symbols) -> tuple[Symbols, Symbols]:
+    """The sign of the determinant, and the logarithm of its size."""
+    _, factors = _eliminate(A, A[..., :0], pivot=True)
+    pivots = stack(factors)
+    is_negative = (pivots < 0).sum()("fmod", 2)
+    return is_negative.where(-1, 1), pivots("abs")("log").sum()
+
+
+def cholesky(A: Symbols) -> Symbols:
+    """The lower triangular `L` with `L L^T = A`, from the lower triangle of `A`."""
+    columns = []
+    for k in range(A.shape[-1]):  # each round leaves the Schur complement in `A`
+        A.graph.flag(UNFIT, ~(A[..., 0, 0] > 0))
+        root = A[..., :1, 0]("sqrt")
+        below = A[..., 1:, 0] / root
+        columns.append(concatenate([A.graph.zeros(k), root, below]))
+        A = A[..., 1:, 1:] - below[..., :, None] * below[..., None, :]
+    return stack(columns)
+
+
+def solve_triangular(A: Symbols, B: Symbols, upper: bool, unit: bool = False) -> Symbols:
+    """`A^-1 B`, from one triangle of `A`. With `unit`, its diagonal is taken to be ones."""
+    if upper:
+        X = solve_triangular(A[..., ::-1, ::-1], B[..., ::-1, :], upper=False, unit=unit)
+        return X[..., ::-1, :]
+    rows = []
+    for k in range(A.shape[-1]):  # each round drops the row of `B` that it has solved
+        row = B[..., 0, :]
+        if not unit:
+            A.graph.flag(UNFIT, A[..., k, k].equals(0))
+            row = row / A[..., k, k, None]
+        rows.append(row)
+        B = B[..., 1:, :] - A[..., k + 1 :, k, None] * row[..., None, :]
+    return stack(rows).mT
+
+
+def exponential(A: Symbols, eps: float) -> Symbols:
+    """By Taylor's series and squaring. Each matrix is halved until its norm is at most one."""
+    norm = squared_norm(A.detach())("sqrt")[..., None, None]
+    A.graph.flag(UNFIT, ~(norm <= 2**_MOST_SQUARINGS))
+    halvings = [norm > 2**k for k in range(_MOST_SQUARINGS)]
+    scale = A.graph.symbols(1)
+    for is_halved in halvings:
+        scale = is_halved.where(scale * 0.5, scale)
+    A = A * scale
+
+    # Horner's rule in `A^3` takes three terms for each product.
+    powers = [identity(A), A, A @ A]
+    cube = powers[2] @ A
+    count = next(k for k in range(3, 30, 3) if math.factorial(k) * eps > 8)
+    result = A.graph.zeros(*A.shape)
+    for first in reversed(range(0, count, 3)):
+        result = result @ cube
+        for k in 2, 1, 0:
+            result = result + powers[k] * (1 / math.factorial(first + k))
+
+    for is_halved in halvings:
+        result = is_halved.where(result @ result, result)
+    return result
