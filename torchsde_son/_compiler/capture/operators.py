@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..._compat.torch_private import is_composite, schema
-from .rules import ARITHMETIC, KNOWN
+from .rules import RULES, Rule
 
 # They read only the shape of a tensor. The value is what they fill their result with, if it is
 # known beforehand.
@@ -26,8 +26,7 @@ class Operator(NamedTuple):
     views: bool
     random: bool
     composite: bool
-    lowered: bool  # whether it has a rule
-    arithmetic: bool  # whether its floats may change without a new kernel
+    rule: Rule | None  # its row in the table
     writes_elsewhere: bool
 
 
@@ -54,7 +53,6 @@ def describe(function: Any) -> Operator:
         views=aliases or reshapes or name in _IGNORED,
         random=torch.Tag.nondeterministic_seeded in function.tags and "attention" not in name,
         composite=name not in READS and is_composite(function),
-        lowered=name in KNOWN and function.namespace == "aten",
-        arithmetic=name in ARITHMETIC,
+        rule=RULES.get(name) if function.namespace == "aten" else None,
         writes_elsewhere=any(writes[1:]),
     )

@@ -19,7 +19,6 @@ from ..._compat.torch_private import (
 )
 from .operators import FILLS, READS, Operator, describe
 from .outline import Outline, run_whole
-from .rules import INDEXED
 from .tape import (
     Entry,
     Filled,
@@ -38,7 +37,7 @@ from .tape import (
 FIXED, TIMED, INNER = range(3)  # a tensor depends on nothing that changes, on the time, or on more
 
 _CLONE, _DETACH = torch.ops.aten.clone.default, torch.ops.aten.detach.default
-_WHOLE = Operator("", False, False, False, False, True, False, False)
+_WHOLE = Operator("", False, False, False, False, None, False)
 
 
 class _Storage:
@@ -271,7 +270,9 @@ class Recorder(Outline):
             return lambda results: [
                 self._adopt(x, INNER, False, is_cut) for x in results if id(x) not in self._seen
             ]
-        return self._prepare_inner(function, op, args, kwargs, operands) if op.lowered else None
+        if op.rule or op is _WHOLE:
+            return self._prepare_inner(function, op, args, kwargs, operands)
+        return None
 
     def _check(self, op: Operator, args: Any, operands: list[_Seen]) -> None:
         if op.random:
@@ -349,12 +350,12 @@ class Recorder(Outline):
                 return self._operand(x)
             if isinstance(x, list | tuple):
                 return tuple(encode(item, is_index) for item in x)
-            if op.arithmetic and isinstance(x, float):
+            if op.rule and isinstance(x, int | float) and op.rule.varies(x):
                 numbers.append(x)
                 return Number(len(numbers) - 1)
             return x
 
-        index = INDEXED.get(op.name)
+        index = op.rule.index if op.rule else None
         encoded = tuple(encode(x, i == index) for i, x in enumerate(args))
         named = tuple((name, encode(x)) for name, x in kwargs.items())
         return lambda results: self._add(function, encoded, named, results, line)

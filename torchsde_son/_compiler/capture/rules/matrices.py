@@ -1,0 +1,203 @@
+"""Matrix products, distances, and the linear algebra of small matrices."""
+
+import math
+
+import torch
+
+from ...graph import linalg
+from ...graph.graph import Symbols
+from ..samples import Codes, Formula, owners, rows
+from ..tape import TooHeavy
+from .elementwise import power, sign
+from .reductions import norm
+from .table import Call, rule
+
+_LARGEST = 16  # rows of a matrix that is factorised, beyond which LAPACK is faster
+
+
+# Products
+
+
+@rule("mm", "bmm")
+def matmul(call: Call, A: Codes, B: Codes) -> Codes:
+    """The samples may lie along the leading axes, the rows of `A` or the columns of `B`."""
+    if _has_samples_in_rows(A):
+        return _row_by_row(call, A, B)
+    if _has_samples_in_rows(B.mT):
+        return _row_by_row(call, B.mT, A.mT).mT
+    return call.apply(Symbols.__matmul__, rows(A, 2), rows(B, 2))[0]
+
+
+def _has_samples_in_rows(A: Codes) -> bool:
+    return A.numel() > 0 and bool(owners(A).amax(-1).diff(dim=-1).any())
+
+
+def _row_by_row(call: Call, A: Codes, B: Codes) -> Codes:
+    return call.apply(lambda x, B: (x[:, None] @ B)[:, 0], rows(A, 1), rows(B.unsqueeze(-3), 2))[0]
+
+
+@rule("mv")
+def _mv(call: Call, A: Codes, x: Codes) -> Codes:
+    return matmul(call, A, x[:, None])[:, 0]
+
+
+@rule("dot", "vdot")
+def _dot(call: Call, x: Codes, y: Codes) -> Codes:
+    return _mv(call, x[None], y)[0]
+
+
+@rule("addmm", "baddbmm", "addmv")
+def _addmm(call: Call, C: Codes, A: Codes, B: Codes, beta: float = 1, alpha: float = 1) -> Codes:
+    product = _mv(call, A, B) if B.ndim == 1 else matmul(call, A, B)
+    if beta == 0:  # torch does not read `C` then, so a NaN in it is harmless
+        C = call.constant(0)
+    return call.each(lambda product, C: product * alpha + C * beta, product, C)
+
+
+@rule("trace")
+def _trace(call: Call, A: Codes) -> list[Codes]:
+    return call.apply(Symbols.sum, rows(A.diagonal(), 1))
+
+
+@rule("linalg_cross")
+def _cross(call: Call, x: Codes, y: Codes, dim: int = -1) -> list[Codes]:
+    return call.along(dim, linalg.cross, x, y)
+
+
+# Distances
+
+
+@rule("_cdist_forward", "_euclidean_dist")
+def _cdist(call: Call, x: Codes, y: Codes, p: float = 2, mode: int | None = None) -> list[Codes]:
+    """From the differences, also where torch would expand the squares and lose digits."""
+    pairs = rows(x.unsqueeze(-2), 1), rows(y.unsqueeze(-3), 1)
+    return call.apply(lambda x, y: _distance(x - y, p), *pairs)
+
+
+def _distance(gap: Symbols, p: float) -> Symbols:
+    result = norm(gap, p)
+    if p != math.inf:
+        return result
+    # Unlike in `norm`, each of several largest entries gets the whole gradient.
+    size = gap("abs")
+    return result.with_gradient_of(size.equals(result[..., None]).where(size, 0).sum())
+
+
+@rule("_cdist_backward")
+def _cdist_backward(
+    call: Call, gradient: Codes, x: Codes, y: Codes, p: float, distances: Codes
+) -> list[Codes]:
+    def formula(gradient: Symbols, x: Symbols, y: Symbols, distances: Symbols) -> Symbols:
+        gaps = x[..., None] - y.mT
+        distances = distances[..., None, :]
+        if p == 0:
+            return x.graph.zeros(*gaps.shape[:-1])
+        if p == math.inf:
+            slopes = gaps("abs").equals(distances)
+        else:
+            slopes = power(gaps("abs") / distances, p - 1)
+        return (gradient[..., None, :] * gaps.where(sign(gaps) * slopes, 0)).sum()
+
+    operands = rows(gradient, 1), rows(x, 1), rows(y.unsqueeze(-3), 2), rows(distances, 1)
+    return call.apply(formula, *operands)
+
+
+# Factorisations
+
+
+def _small(call: Call, formula: Formula, *matrices: Codes) -> list[Codes]:
+    if matrices[0].shape[-1] > _LARGEST:
+        raise TooHeavy(f"it factorises a matrix of more than {_LARGEST} rows.")
+    return call.apply(formula, *(rows(x, 2) for x in matrices))
+
+
+def _factors(call: Call) -> list[Codes]:
+    """In place of the LU factors and the pivots. No operator that reads those has a rule."""
+    return [call.constant(math.nan), call.constant(0)]
+
+
+def _success(call: Call) -> Codes:
+    """LAPACK's status. The formulas flag every matrix for which it would be another."""
+    return call.constant(0)
+
+
+@rule("_linalg_solve_ex")
+def _solve(
+    call: Call, A: Codes, B: Codes, left: bool = True, check_errors: bool = False
+) -> list[Codes]:
+    if B.ndim == 1 or (B.ndim == A.ndim - 1 and B.shape == A.shape[:-1]):
+        B = B.unsqueeze(-1)
+    if left:
+        X = _by_columns(call, linalg.solve, A, B)
+    else:
+        X = _by_columns(call, linalg.solve, A.mT, B.mT).mT
+    return [X, *_factors(call), _success(call)]
+
+
+def _by_columns(call: Call, solve: Formula, A: Codes, B: Codes) -> Codes:
+    """`solve(A, B)`, where the samples may also lie along the columns of `B`."""
+    if _has_samples_in_rows(B.mT):
+        return _small(call, solve, A.unsqueeze(-3), B.mT.unsqueeze(-1))[0].squeeze(-1).mT
+    return _small(call, solve, A, B)[0]
+
+
+@rule("linalg_inv_ex")
+def _inverse(call: Call, A: Codes, check_errors: bool = False) -> list[Codes]:
+    return [*_small(call, lambda A: linalg.solve(A, linalg.identity(A)), A), _success(call)]
+
+
+@rule("_linalg_det")
+def _determinant(call: Call, A: Codes) -> list[Codes]:
+    return [*_small(call, linalg.determinant, A), *_factors(call)]
+
+
+@rule("_linalg_slogdet")
+def _log_determinant(call: Call, A: Codes) -> list[Codes]:
+    return [*_small(call, linalg.log_determinant, A), *_factors(call)]
+
+
+@rule("linalg_matrix_exp")
+def _exponential(call: Call, A: Codes) -> list[Codes]:
+    return _small(call, lambda A: linalg.exponential(A, call.eps), A)
+
+
+@rule("linalg_cholesky_ex")
+def _cholesky(call: Call, A: Codes, upper: bool = False, check_errors: bool = False) -> list[Codes]:
+    """torch reads one triangle, but makes the gradient symmetric."""
+
+    def formula(A: Symbols) -> Symbols:
+        return linalg.cholesky(A.with_gradient_of((A + A.mT) * 0.5))
+
+    if upper:
+        return [_small(call, formula, A.mT)[0].mT, _success(call)]
+    return [*_small(call, formula, A), _success(call)]
+
+
+@rule("linalg_solve_triangular")
+def _solve_triangular(
+    call: Call, A: Codes, B: Codes, upper: bool, left: bool = True, unitriangular: bool = False
+) -> Codes:
+    if not left:
+        return _solve_triangular(call, A.mT, B.mT, not upper, True, unitriangular).mT
+    return _by_columns(call, lambda A, B: linalg.solve_triangular(A, B, upper, unitriangular), A, B)
+
+
+@rule("cholesky_solve")
+def _cholesky_solve(call: Call, B: Codes, L: Codes, upper: bool = False) -> Codes:
+    """torch reads one triangle of `L`, but gives a gradient to all of it."""
+
+    def solve(L: Symbols, B: Symbols) -> Symbols:
+        half = linalg.solve_triangular(L, B, upper=False)
+        return linalg.solve_triangular(L.mT, half, upper=True)
+
+    def formula(L: Symbols, B: Symbols) -> Symbols:
+        X = solve(L, B).detach()
+        return X.with_gradient_of(solve(L.detach(), B - L @ (L.mT @ X)))
+
+    return _by_columns(call, formula, L.mT if upper else L, B)
+
+
+@rule("cholesky_inverse")
+def _cholesky_inverse(call: Call, L: Codes, upper: bool = False) -> Codes:
+    identity = torch.eye(L.shape[-1], dtype=torch.int64)  # zero and one are their own codes
+    return _cholesky_solve(call, identity, L, upper)
