@@ -33,7 +33,9 @@ def determinant(R: Tensor) -> Tensor:
     if R.shape[-1] == 3:
         x, y, z = R.unbind(-2)
         return torch.linalg.vecdot(torch.linalg.cross(x, y), z)
-    return torch.linalg.det(R)
+    # The plain product of the pivots overflows or underflows on its way, in float32 at n = 512.
+    sign, log_size = torch.linalg.slogdet(R)
+    return sign * log_size.exp()
 
 
 def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
