@@ -13,6 +13,7 @@ from .logarithm import log
 from .projection import nearest_rotation
 from .retractions import exp
 from .rounding import determinant, polish
+from .uniform import uniform_frames
 
 
 class SpecialOrthogonal(geoopt.EuclideanStiefel):
@@ -72,12 +73,7 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
         """Rotations of shape `size = (..., n, n)`, uniform in the Haar measure."""
         shape = size2shape(*size)
         self._assert_check_shape(shape, "size")
-        Q, triangle = torch.linalg.qr(torch.randn(shape, dtype=dtype, device=device))
-        # Q is uniform on O(n) only once the signs that QR chose are undone.
-        Q = torch.where(triangle.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -Q, Q)
-        with full_precision(Q.device):
-            Q[..., 0] *= determinant(Q).sign()[..., None]
-            return geoopt.ManifoldTensor(polish(Q), manifold=self)
+        return geoopt.ManifoldTensor(uniform_frames(shape, dtype, device), manifold=self)
 
     random_naive = random  # The inherited one draws reflections too.
 
