@@ -9,6 +9,7 @@ from types import ModuleType as _ModuleType
 from ._compat import moved as _moved
 from ._distributions.haar import Haar
 from ._distributions.igso3 import IGSO3
+from ._distributions.power_spherical import PowerSpherical
 from ._distributions.wrapped_normal import WrappedNormal
 from ._entry import plugin as _plugin
 from ._entry.event import sdeint_event
@@ -40,6 +41,7 @@ __all__ = [
     "LieWeak2",
     "NeuralSDE",
     "NoisyGradientFlow",
+    "PowerSpherical",
     "SOnSDE",
     "STaSP",
     "Signal",

@@ -7,9 +7,12 @@ import pytest
 import scipy.stats
 import torch
 from scipy.spatial.transform import Rotation
+from support import all_close, equation, rotations, with_gradients
 from torch.autograd import gradcheck, gradgradcheck
+from torch.distributions import kl_divergence
 
-from torchsde_son._distributions.heat_kernel import _propose_gaussian
+import torchsde_son as son
+from torchsde_son._distributions.heat_sampling import _propose_gaussian
 from torchsde_son._distributions.igso3 import IGSO3
 from torchsde_son._geometry.algebra import hat, vee
 
@@ -53,7 +56,7 @@ def test_agrees_with_mpmath(variance, dtype):
     rounding = 2e-7 if dtype == torch.float32 else 1e-13
     for sample, log_prob, score in zip(R, law.log_prob(R), law.score(R), strict=True):
         with mpmath.workdps(120):
-            exact = functools.partial(exact_log_density, t=mpmath.mpf(law.variance.item()))
+            exact = functools.partial(exact_log_density, t=mpmath.mpf(law.time.item()))
             angle = mpmath.atan2(sample[1, 0].item(), sample[0, 0].item()) + mpmath.mpf(1e-45)
             expected, slope = float(exact(angle)), float(mpmath.diff(exact, angle, h=1e-25))
         assert log_prob.dtype == score.dtype == dtype
@@ -189,3 +192,132 @@ def test_unchecked_bad_variances_give_nan_and_no_endless_loop():
     R = IGSO3(EYE, torch.tensor([math.nan, -1, 0]), validate_args=False).sample()
     assert R[:2].isnan().any(-1).all()
     assert torch.equal(R[2], EYE)
+
+
+@pytest.mark.parametrize("variance", [1e-30, 1e-8, 1e-3, 1.0, 1e4])
+def test_the_spread_of_the_entries_keeps_its_digits_in_float32(variance):
+    t = torch.tensor(variance, requires_grad=True)
+    stddev = IGSO3(about_z(1e-4).float(), t).stddev
+    with mpmath.workdps(100):
+        kept = mpmath.exp(-mpmath.mpf(t.item()))
+        entries = [mpmath.cos(1e-4), mpmath.sin(1e-4), 0, 1]
+        # A squared entry is 1/3 plus a harmonic of degree 2, which decays as exp(-3t).
+        squares = [(x**2 - mpmath.mpf(1) / 3) * kept**3 + mpmath.mpf(1) / 3 for x in entries]
+        exact = [mpmath.sqrt(s - (kept * x) ** 2) for s, x in zip(squares, entries, strict=True)]
+    actual = stddev[[0, 1, 2, 2], [0, 0, 0, 2]]
+    assert actual.tolist() == pytest.approx([float(x) for x in exact], rel=1e-6, abs=0)
+    assert torch.autograd.grad(stddev.sum(), t)[0].isfinite()
+
+
+def test_a_point_has_no_spread_and_a_finite_gradient():
+    t = torch.zeros((), requires_grad=True)
+    stddev = IGSO3(torch.eye(3), t).stddev
+    assert not stddev.any()
+    assert torch.autograd.grad(stddev.sum(), t)[0] == 0
+
+
+def test_the_time_is_the_same_whoever_asks():
+    law = IGSO3(EYE, 0.3).expand([2])
+    as_torch = {"__name__": "torch.distributions.own", "law": law}
+    exec("def variance(): return law.time, law.variance", as_torch)
+    time, variance = as_torch["variance"]()
+    assert time.tolist() == law.time.tolist() == law.variance.tolist() == [0.3, 0.3]
+    assert torch.equal(variance, law.stddev**2)
+
+
+def divergence_by_characters(angle, t, other_t):
+    """Averaged over its axis, a motion from `angle` has the density `sum_l e^-.. chi_l chi_l`."""
+    nodes, weights = np.polynomial.legendre.leggauss(400)
+    angles = (nodes + 1) * PI / 2
+    degree = np.arange(80)[:, None]
+
+    def characters(x):
+        return (2 * degree + 1) * np.sinc((degree + 0.5) * x / PI) / np.sinc(x / (2 * PI))
+
+    def mean_log_density(start, time):
+        terms = np.exp(-degree * (degree + 1) * t / 2) * characters(start) * characters(angles)
+        masses = weights * np.sin(angles / 2) ** 2 * terms.sum(0)
+        return masses @ IGSO3(EYE, time).log_prob(about_z(angles)).numpy()
+
+    return mean_log_density(0, t) - mean_log_density(angle, other_t)
+
+
+@pytest.mark.parametrize("t", [0.03, 0.9, 5.0, 100.0])
+def test_the_divergence_between_two_laws(t):
+    angles = [0, 1e-3, 0.4, 2.5, PI]
+    other_times = [0.05, 1.0, 7.0]
+    p = IGSO3(LOC @ about_z(angles)[:, None], t)
+    q = IGSO3(LOC, torch.tensor(other_times, dtype=torch.float64))
+    expected = [[divergence_by_characters(x, t, other) for other in other_times] for x in angles]
+    np.testing.assert_allclose(kl_divergence(p, q), expected, rtol=1e-8, atol=1e-10)
+
+
+def test_the_divergence_is_the_mean_log_ratio_of_draws():
+    p = IGSO3(LOC, 0.4)
+    q = IGSO3(about_z(1.0), 0.7)
+    R = p.sample((20_000,))
+    ratios = p.log_prob(R) - q.log_prob(R)
+    assert abs(kl_divergence(p, q) - ratios.mean()) < 4 * ratios.std() / 20_000**0.5
+
+
+@pytest.mark.parametrize("t", [1e-35, 1e-12, 1e-7])
+@pytest.mark.parametrize("angle", [0, 1e-6, 1.0])
+def test_narrow_laws_diverge_as_normal_ones_in_float32(t, angle):
+    v = torch.tensor([0, 0, angle], dtype=torch.float32, requires_grad=True)
+    p = IGSO3(son.exp(hat(v)), t)
+    divergence = kl_divergence(p, IGSO3(torch.eye(3), 2 * t))
+    expected = 1.5 * (math.log(2) - 1 / 2) + angle**2 / (4 * t)
+    assert divergence.dtype == torch.float32
+    assert divergence.item() == pytest.approx(expected, rel=1e-6)
+    (gradient,) = torch.autograd.grad(divergence, v)
+    assert gradient[2].item() == pytest.approx(angle / (2 * t), rel=1e-5)
+
+
+@pytest.mark.parametrize("angle", [0, 0.7, PI])
+def test_derivatives_of_the_divergence(angle):
+    def divergence(v, t, other_t):
+        return kl_divergence(IGSO3(LOC @ son.exp(hat(v)), t), IGSO3(LOC, other_t))
+
+    values = [0, angle, 0], [0.02, 3.0], [[0.3], [2.0]]
+    arguments = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in values]
+    assert gradcheck(divergence, arguments, fast_mode=True)
+    assert gradgradcheck(divergence, arguments, fast_mode=True)
+
+
+def test_the_divergence_of_points():
+    p = IGSO3(torch.stack([EYE, LOC, EYE, EYE]), torch.tensor([0, 0, 0, 1]))
+    q = IGSO3(EYE, torch.tensor([0, 0, 1, 0]))
+    assert kl_divergence(p, q).tolist() == [0, math.inf, math.inf, math.inf]
+
+
+def test_each_mapped_variance_has_its_own_law_and_gradient():
+    def mean_diagonal(t):
+        return IGSO3(EYE, t).rsample((5_000,)).diagonal(0, -2, -1).mean()
+
+    t = torch.tensor([0.1, 1.0, 4.0], dtype=torch.float64)
+    slopes, means = torch.vmap(torch.func.grad_and_value(mean_diagonal), randomness="different")(t)
+    all_close([means, slopes], [torch.exp(-t), -torch.exp(-t)], 0.025)
+    with pytest.raises(ValueError, match=r"`IGSO3`.*randomness='different'"):
+        torch.vmap(mean_diagonal, randomness="same")(t)
+
+
+def test_the_score_compiles_inside_a_drift():
+    """A fallback would warn, and warnings are errors here."""
+    loc = LOC.clone().requires_grad_()
+    start = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    sde = equation(
+        lambda t, R: IGSO3(loc, start + 2 * t).score(R) / 4, lambda t, R: 0.3, noise="isotropic"
+    )
+    R0 = torch.cat([rotations(5), LOC[None]])
+
+    def solve(**options):
+        Rs = son.sdeint(sde, R0, [0, 1], method="slem", dt=0.05, seed=0, options=options)
+        return with_gradients(Rs, [loc, start])
+
+    all_close(solve(compile=True), solve(), 1e-11)
+
+
+def test_a_compiled_drift_does_not_pass_over_a_negative_variance():
+    sde = equation(lambda t, R: IGSO3(EYE, 0.52 - t).score(R) / 100)
+    with pytest.raises((ValueError, FloatingPointError), match=r"NaN|`variance`"):
+        son.sdeint(sde, rotations(2), [0, 1], method="slem", dt=0.05, options={"compile": True})

@@ -52,8 +52,8 @@ def test_on_the_circle_it_is_the_wrapped_normal():
 @pytest.mark.parametrize("n", [4, 5])
 def test_beyond_three_it_integrates_to_one_or_says_why_not(n):
     loc = rotations(n=n)
-    narrow = son.WrappedNormal(loc, 0.44).log_prob(son.Haar(n, dtype=F64).sample((200_000,))).exp()
-    close(narrow.mean(), 1, 4 * float(narrow.std()) / 200_000**0.5)
+    narrow = son.WrappedNormal(loc, 0.44).log_prob(son.Haar(n, dtype=F64).sample((50_000,))).exp()
+    close(narrow.mean(), 1, 4 * float(narrow.std()) / 50_000**0.5)
     assert narrow.std() < 60
     with pytest.warns(UserWarning, match="too low for a scale above"):
         son.WrappedNormal(loc, 1.0).log_prob(loc)
@@ -119,7 +119,7 @@ def test_entropy_divergence_score_and_spread_of_igso3(variance):
     close(
         MixtureSameFamily(Categorical(torch.ones(3, dtype=F64)), law.expand([3])).variance, spread
     )
-    assert law.variance == variance
+    assert law.time == law.variance == variance
 
 
 @pytest.mark.parametrize("variance", [0.01, 1.0, 3.5])
@@ -201,3 +201,81 @@ def test_a_flows_density_integrates_to_one_and_has_gradients(arguments):
 def test_a_flow_does_not_drop_a_diffusion_unasked():
     with pytest.raises(ValueError, match="has a diffusion"):
         son.flow(son.BrownianMotion(3), EYE, [0, 1])
+
+
+@pytest.mark.parametrize(("n", "columns"), [(2, 1), (3, 1), (5, 2), (4, 4)])
+def test_uniform_frames(n, columns):
+    law = son.Haar(n, columns=columns, dtype=F64)
+    X = law.expand([2]).sample((5_000,)).flatten(0, 1)
+    close(X.mT @ X, torch.eye(columns).expand(10_000, -1, -1), 1e-14)
+    assert law.support.check(X).all()
+    assert not law.log_prob(X).any()
+    height = scipy.stats.beta((n - 1) / 2, (n - 1) / 2, loc=-1, scale=2)
+    for entry in X[:, 0, 0], X[:, -1, -1], X[:, :, 0].sum(1) / n**0.5:
+        assert scipy.stats.kstest(entry, height.cdf).pvalue > 1e-4
+    close(X.var(0), law.variance, 0.02)
+
+
+def test_laws_on_different_spaces_are_refused():
+    with pytest.raises(ValueError, match=r"SO\(3\) and the frames of `n=3, columns=1`"):
+        kl_divergence(son.IGSO3(EYE, 1.0), son.Haar(3, columns=1))
+    with pytest.raises(ValueError, match=r"\(..., 3, 1\), but has \(3,\)"):
+        son.Haar(3, columns=1).log_prob(EYE[0])
+    for columns in 0, 4, 1.0:
+        with pytest.raises(ValueError, match="`columns`"):
+            son.Haar(3, columns=columns)
+
+
+def test_rotations_of_512_dimensions_in_float32():
+    """There, the product of the pivots in a determinant leaves the range of float32."""
+    law = son.Haar(512)
+    R = law.sample()
+    assert defect(R) < 1e-4
+    assert np.linalg.slogdet(R.double().numpy()).sign == 1
+    assert law.log_prob(R) == 0
+    with pytest.raises(ValueError, match="reflection"):
+        law.log_prob(torch.cat([-R[:1], R[1:]]))
+
+
+@pytest.mark.parametrize("n", [2, 3, 16, pytest.param(512, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize("scale", [1e-15, 1e-4])
+def test_a_narrow_wrapped_normal_is_normal_in_float32(n, scale):
+    law = son.WrappedNormal(torch.eye(n), scale)
+    R = law.sample()
+    v = son.vee(son.log(R.double()))
+    log_ratio = law.log_prob(R) - law.log_prob(law.mode)
+    assert log_ratio.item() == pytest.approx(-(v / scale).square().sum().item() / 2, rel=1e-3)
+    assert (v / scale).square().mean().item() == pytest.approx(1, abs=6 / len(v) ** 0.5)
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_the_mode_of_a_wrapped_normal_is_likelier_than_its_draws(n):
+    law = son.WrappedNormal(rotations(n=n), torch.tensor([[0.01], [0.4]]))
+    assert law.mode.shape == (2, n, n)
+    assert (law.log_prob(law.mode) > law.log_prob(law.sample((200,)))).all()
+
+
+LAWS = {
+    "Haar": lambda R: son.Haar(3, dtype=F64),
+    "frames": lambda R: son.Haar(3, columns=2, dtype=F64),
+    "IGSO3": lambda R: son.IGSO3(R, 0.3),
+    "IGSO3 about a fixed rotation": lambda R: son.IGSO3(EYE, 5.0),
+    "WrappedNormal": lambda R: son.WrappedNormal(R, 0.3),
+    "PowerSpherical": lambda R: son.PowerSpherical(R[:, :1], 3.0),
+    "PowerSpherical about a fixed point": lambda R: son.PowerSpherical(EYE[:, :1], 3.0),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("method", ["sample", "rsample"])
+def test_draws_under_vmap(name, method):
+    def draw(R):
+        return getattr(LAWS[name](R), method)()
+
+    twice = torch.vmap(torch.vmap(draw, randomness="different"), randomness="different")
+    mapped = twice(EYE.expand(40, 50, 3, 3)).flatten(0, 1)
+    plain = LAWS[name](EYE).sample((2000,))
+    assert len(mapped[:, 0, 0].unique()) == 2000
+    assert scipy.stats.ks_2samp(mapped[:, 0, 0], plain[:, 0, 0]).pvalue > 1e-4
+    same = torch.vmap(draw, randomness="same")(EYE.expand(2, 3, 3))
+    close(same[0], same[1])

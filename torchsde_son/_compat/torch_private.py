@@ -24,6 +24,7 @@ has_storage = _C._has_storage
 without_subclasses = _C.DisableTorchFunctionSubclass
 empty_on_cpu = _C._dynamo.guards._empty_strided_cpu  # whatever the default device and the modes
 EXTENSION_FILE = _C.__file__  # the library through which torch's OpenMP pool is reached
+standard_gamma = torch._standard_gamma  # `Gamma.rsample`, less a clamp at which `vmap` warns
 
 # Modes
 

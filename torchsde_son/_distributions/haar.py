@@ -1,14 +1,14 @@
-"""The uniform distribution on SO(n)."""
+"""The uniform law on SO(n), on the sphere, and on the frames in between."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, register_kl
+from torch.distributions import register_kl
 
 from .._equation.base import check_count
-from .._geometry.manifold import SpecialOrthogonal
-from .base import OnRotations, broadcast
+from .._geometry.uniform import uniform_frames
+from .base import Constraints, OnRotations, shape_of_divergence
 
 
 class Haar(OnRotations):
@@ -17,11 +17,13 @@ class Haar(OnRotations):
     Args:
         n: The size of the matrices.
         validate_args: Whether to check values, as in `torch.distributions`.
-        dtype: That of the draws, by default torch's.
-        device: Theirs, by default torch's.
+        columns: For the uniform law on `(n, columns)` matrices with orthonormal columns. With 1
+            it is the sphere, and with n it is SO(n) again.
+        dtype: The dtype of the draws, by default torch's.
+        device: The device of the draws, by default torch's.
     """
 
-    arg_constraints = {}  # noqa: RUF012
+    arg_constraints: Constraints = {}  # noqa: RUF012
     has_rsample = True
 
     def __init__(
@@ -29,11 +31,18 @@ class Haar(OnRotations):
         n: int,
         validate_args: bool | None = None,
         *,
+        columns: int | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        super().__init__((), check_count("n", n, 2), validate_args)
-        self._zero = torch.zeros((), dtype=dtype, device=device)
+        n = check_count("n", n, 2)
+        if columns is None:
+            columns = n
+        columns = check_count("columns", columns, 1)
+        if columns > n:
+            raise ValueError(f"`columns` is at most n = {n}, but is {columns}.")
+        super().__init__((), (n, columns), validate_args)
+        self._zero = torch.zeros((), dtype=dtype, device=device)  # which remembers those two
 
     @property
     def mean(self) -> Tensor:
@@ -43,37 +52,33 @@ class Haar(OnRotations):
     @property
     def variance(self) -> Tensor:
         """The variance of each entry, `1 / n`."""
-        return self.mean + 1 / self.event_shape[0]
+        return self._zero.new_full(self._extended_shape(), 1 / self.event_shape[0])
 
     def expand(self, batch_shape: Sequence[int], _instance: "Haar | None" = None) -> "Haar":
+        """The same law with a larger batch shape."""
         new = self._get_checked_instance(Haar, _instance)
-        OnRotations.__init__(
-            new, self.entropy().expand(batch_shape).shape, self.event_shape[0], self._validate_args
-        )
+        expanded = self._zero.expand(self.batch_shape).expand(batch_shape)  # or torch refuses
+        OnRotations.__init__(new, expanded.shape, self.event_shape, self._validate_args)
         new._zero = self._zero
         return new
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Draws, `(*sample_shape, *batch_shape, n, n)`."""
-        shape, like = self._extended_shape(torch.Size(sample_shape)), self._zero
-        R = SpecialOrthogonal().random(*shape, dtype=like.dtype, device=like.device)
-        return R.as_subclass(Tensor).contiguous()
+        """Draws, `(*sample_shape, *batch_shape, n, columns)`."""
+        shape = self._extended_shape(torch.Size(sample_shape))
+        return uniform_frames(shape, self._zero.dtype, self._zero.device).contiguous()
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return value.new_zeros(self._check_value(value))
+        """Zeros, `(...)`, for values of shape `(..., n, columns)`."""
+        batch_shape = self._check_value(value)
+        return value.new_zeros(batch_shape)
 
     def entropy(self) -> Tensor:
+        """Zero. Every other law has less."""
         return self._zero.new_zeros(self.batch_shape)
-
-    def _shape_beside(self, other: Distribution) -> torch.Size:
-        """The batch shape of a divergence from another law on the same group."""
-        if other.event_shape != self.event_shape:
-            raise ValueError(
-                f"The laws are on SO({other.event_shape[0]}) and SO({self.event_shape[0]})."
-            )
-        return broadcast("p", other.batch_shape, self.batch_shape)
 
 
 @register_kl(Haar, Haar)
-def _(p: Haar, q: Haar) -> Tensor:
-    return p.entropy().expand(q._shape_beside(p))
+def divergence_from_uniform(p: OnRotations, q: Haar) -> Tensor:
+    """Densities are against `q`, so this is minus the entropy of `p`."""
+    shape = shape_of_divergence(p, q)
+    return (0 - p.entropy()).expand(shape)  # a plain minus would give -0.0
