@@ -69,8 +69,8 @@ class Lowering:
         rule = _rule_for(entry)
         overwritten = self._overwritten_unseen(entry)
         args, kwargs = entry.operands(self._resolve)
-        if rule.index is not None:
-            args[rule.index] = self._index(entry.args[rule.index])
+        if rule.indices_at is not None:
+            args[rule.indices_at] = self._index(entry.args[rule.indices_at])
         results = rule.lower(call, *args, **kwargs)
         if isinstance(results, Tensor):
             results = [results]
@@ -125,9 +125,9 @@ class Lowering:
         """Whether a gradient may flow to any of the codes."""
         active = self.graph.active[: self.graph.count]
         values = codes.numpy()
-        return (
-            bool(active.any() and (values < 0).any()) or active[values[values > 0] % SAMPLE].any()
-        )
+        if active.any() and (values < 0).any():  # of a leaf
+            return True
+        return bool(active[values[values > 0] % SAMPLE].any())
 
     def _overwritten_unseen(self, entry: Entry) -> Codes | None:
         """What a write replaces that autograd does not see. The gradient still goes to that."""

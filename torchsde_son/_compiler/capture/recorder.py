@@ -355,7 +355,7 @@ class Recorder(Outline):
                 return Number(len(numbers) - 1)
             return x
 
-        index = op.rule.index if op.rule else None
+        index = op.rule.indices_at if op.rule else None
         encoded = tuple(encode(x, i == index) for i, x in enumerate(args))
         named = tuple((name, encode(x)) for name, x in kwargs.items())
         return lambda results: self._add(function, encoded, named, results, line)

@@ -80,9 +80,11 @@ def listing(
 def _describe(ids: np.ndarray, labels: Mapping[int, tuple[str, int | None]]) -> str:
     """The distinct numbers in an operand, such as `R[0:9]`, and its shape if it has one."""
     distinct = np.unique(ids).tolist()
+    # Neighbours in one array have the same name, and the same distance from their positions.
+    run_of = {id: (labels[id][0], id - position) for position, id in enumerate(distinct)}
     runs = []
-    for (name, _), run in itertools.groupby(enumerate(distinct), lambda x: _run(*x, labels)):
-        places = [labels[id][1] for _, id in run]
+    for (name, _), run in itertools.groupby(distinct, run_of.__getitem__):
+        places = [labels[id][1] for id in run]
         if places[0] is None:
             runs.append(name)
         elif len(places) == 1:
@@ -95,8 +97,3 @@ def _describe(ids: np.ndarray, labels: Mapping[int, tuple[str, int | None]]) -> 
     if ids.ndim > 1:
         text += " as " + "x".join(map(str, ids.shape))
     return text
-
-
-def _run(position: int, id: int, labels: Mapping[int, tuple[str, int | None]]) -> tuple[str, int]:
-    """Equal for sorted ids that are neighbours in one array."""
-    return labels[id][0], id - position

@@ -229,27 +229,27 @@ def _cropped(source: Codes, index: Index) -> Codes:
 # Reading
 
 
-@rule("index", "_unsafe_index", index=1)
+@rule("index", "_unsafe_index", indices_at=1)
 def _index(call: Call, x: Codes, indices: Indices) -> Codes:
     return _Places(call, x, indices, wraps=True).read()
 
 
-@rule("index_select", index=2)
+@rule("index_select", indices_at=2)
 def _index_select(call: Call, x: Codes, dim: int, index: Index) -> Codes:
     return _slices_at(call, x, dim, index).read()
 
 
-@rule("gather", index=2)
+@rule("gather", indices_at=2)
 def _gather(call: Call, x: Codes, dim: int, index: Index, sparse_grad: bool = False) -> Codes:
     return _entries_at(call, x, dim, index).read()
 
 
-@rule("take", index=1)
+@rule("take", indices_at=1)
 def _take(call: Call, x: Codes, index: Index) -> Codes:
     return _index(call, x.flatten(), [index])
 
 
-@rule("embedding", index=1)
+@rule("embedding", indices_at=1)
 def _embedding(
     call: Call,
     table: Codes,
@@ -332,7 +332,7 @@ def _through_mask(call: Call, x: Codes, axis: int, mask: Index, values: Codes, a
     return call.each(lambda x, mask, y: mask.where(x + y if adds else y, x), x, chosen, values)
 
 
-@rule("index_put", "_index_put_impl", "_unsafe_index_put", index=1)
+@rule("index_put", "_index_put_impl", "_unsafe_index_put", indices_at=1)
 def _index_put(
     call: Call, x: Codes, indices: Indices, values: Codes, adds: bool = False, unsafe: bool = False
 ) -> Codes:
@@ -346,19 +346,19 @@ def _index_put(
     return places.write(values)
 
 
-@rule("index_copy", index=2)
+@rule("index_copy", indices_at=2)
 def _index_copy(call: Call, x: Codes, dim: int, index: Index, source: Codes) -> Codes:
     return _slices_at(call, x, dim, index).write(source)
 
 
-@rule("index_fill", index=2)
+@rule("index_fill", indices_at=2)
 def _index_fill(call: Call, x: Codes, dim: int, index: Index, value: Codes | float) -> Codes:
     if not isinstance(value, Tensor):
         value = call.constant(value)
     return _slices_at(call, x, dim, index, wraps=True).write(call.cast(value, call.dtype))
 
 
-@rule("index_add", index=2)
+@rule("index_add", indices_at=2)
 def _index_add(
     call: Call, x: Codes, dim: int, index: Index, terms: Codes, alpha: float = 1
 ) -> Codes:
@@ -367,14 +367,14 @@ def _index_add(
     return call.cast(result, call.dtype)
 
 
-@rule("index_reduce", index=2)
+@rule("index_reduce", indices_at=2)
 def _index_reduce(
     call: Call, x: Codes, dim: int, index: Index, terms: Codes, kind: str, include_self: bool = True
 ) -> Codes:
     return _reduced(call, _slices_at(call, x, dim, index), terms, kind, include_self)
 
 
-@rule("scatter", index=2)
+@rule("scatter", indices_at=2)
 def _scatter(
     call: Call, x: Codes, dim: int, index: Index, source: Codes | float, reduce: str | None = None
 ) -> Codes:
@@ -386,13 +386,13 @@ def _scatter(
     return places.write(_cropped(source, index))
 
 
-@rule("scatter_add", index=2)
+@rule("scatter_add", indices_at=2)
 def _scatter_add(call: Call, x: Codes, dim: int, index: Index, terms: Codes) -> Codes:
     places = _entries_at(call, x, dim, index)
     return call.cast(places.combine(_cropped(terms, index), _add), call.dtype)
 
 
-@rule("scatter_reduce", index=2)
+@rule("scatter_reduce", indices_at=2)
 def _scatter_reduce(
     call: Call, x: Codes, dim: int, index: Index, terms: Codes, kind: str, include_self: bool = True
 ) -> Codes:

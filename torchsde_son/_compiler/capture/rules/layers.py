@@ -244,7 +244,7 @@ def _convolution(
         steps = _for_each_axis(stride, len(size))
         lengths = [(length - 1) * step + 1 for length, step in zip(x.shape[2:], steps, strict=True)]
         spread = torch.full((*x.shape[:2], *lengths), ZERO)
-        spread[(..., *(slice(None, None, step) for step in steps))] = x
+        spread[tuple(slice(None, None, step) for step in [1, 1, *steps])] = x
         x = spread
         weight = weight.flip(list(range(2, weight.ndim)))
         weight = weight.unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1)

@@ -25,13 +25,13 @@ class Rule(NamedTuple):
     Attributes:
         lower: It takes a `Call` and then the operator's own arguments, with codes in place of
             tensors. It returns the codes of the results.
-        index: The position of the argument that holds indices. Its tensors arrive as `Index`.
+        indices_at: The position of the argument that holds indices. Its tensors arrive as `Index`.
         varies: Whether a Python number among the arguments is an input of the kernel, and so
             may change without a new kernel. Such a number arrives as codes.
     """
 
     lower: Lower
-    index: int | None = None
+    indices_at: int | None = None
     varies: Callable[[float], bool] = never
 
 
@@ -39,14 +39,14 @@ RULES: dict[str, Rule] = {}  # by the operator's name, without the underscore of
 
 
 def rule(
-    *names: str, index: int | None = None, varies: Callable[[float], bool] = never
+    *names: str, indices_at: int | None = None, varies: Callable[[float], bool] = never
 ) -> Callable[[_Lower], _Lower]:
     """Enter a function in the table, as the way to lower the operators of these names."""
 
     def enter(lower: _Lower) -> _Lower:
         for name in names:
             assert name not in RULES, f"`{name}` has two rules"
-            RULES[name] = Rule(lower, index, varies)
+            RULES[name] = Rule(lower, indices_at, varies)
         return lower
 
     return enter
