@@ -11,7 +11,7 @@ from .._common.messages import warn
 from .._common.modes import uncompiled
 from .._solve.events import Passage
 from .._solve.problem import Problem
-from .sdeint import select
+from .solvers import select
 
 
 def sdeint_event(

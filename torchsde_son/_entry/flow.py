@@ -13,7 +13,8 @@ from .._equation.roles import written_methods
 from .._noise.sources import SeededNoise
 from .._solve.problem import Problem
 from .._solve.solve import solve
-from .sdeint import listed, select
+from .sdeint import listed
+from .solvers import select
 
 
 def flow(

@@ -3,29 +3,32 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Generic, Literal, TypeVar, cast, overload
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from .._compat.torch_private import submodules, version
 from .._equation.space import State
 from .._noise.sources import Brownian, GivenNoise
 from .._solve.driver import Driver
-from .._solve.initial import Initial, States
+from .._solve.initial import Initial
 from .._solve.problem import Problem
 from .._time.times import Times
-from .sdeint import select
+from .solvers import select
+from .types import SDE, GivenPair, Keywords, Method, Number, Pair, Rotations, Seed, Time
 
 _FEWEST_FOR_A_KERNEL = 16  # steps in one call, below which eager steps beat a new recording
 _REVIEW_EVERY = 32  # steps
 _NO_OUTPUTS = np.zeros(0, np.int64)
 
-Time = float | Tensor | np.ndarray | list[float]
+Y = TypeVar("Y")  # the type of the state
+Result = TypeVar("Result")  # that of a step's result
 
 
-class Integrator:
+class Integrator(Generic[Y, Result]):
     """Solves an SDE a piece at a time, so that you can act between the pieces.
 
     The request is checked once, and the noise goes on from call to call. Left alone, it gives the
@@ -47,19 +50,84 @@ class Integrator:
         >>> run.y = R[torch.randint(300, (300,))]
     """
 
+    @overload
+    def __init__(
+        self: "Integrator[Tensor, Tensor]",
+        sde: SDE,
+        y0: Rotations,
+        t0: Time = ...,
+        method: Method | None = ...,
+        dt: Number = ...,
+        *,
+        bm: Brownian | None = ...,
+        logqp: Literal[False] = ...,
+        **keywords: Unpack[Keywords],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Integrator[Tensor, tuple[Tensor, Tensor]]",
+        sde: SDE,
+        y0: Rotations,
+        t0: Time = ...,
+        method: Method | None = ...,
+        dt: Number = ...,
+        *,
+        bm: Brownian | None = ...,
+        logqp: Literal[True],
+        **keywords: Unpack[Keywords],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Integrator[Pair, Pair]",
+        sde: SDE,
+        y0: GivenPair,
+        t0: Time = ...,
+        method: Method | None = ...,
+        dt: Number = ...,
+        *,
+        bm: Brownian | None = ...,
+        logqp: Literal[False] = ...,
+        **keywords: Unpack[Keywords],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Integrator[Pair, tuple[Pair, Tensor]]",
+        sde: SDE,
+        y0: GivenPair,
+        t0: Time = ...,
+        method: Method | None = ...,
+        dt: Number = ...,
+        *,
+        bm: Brownian | None = ...,
+        logqp: Literal[True],
+        **keywords: Unpack[Keywords],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Integrator[Any, Any]",
+        sde: SDE,
+        y0: Rotations | GivenPair,
+        t0: Time = ...,
+        method: Method | None = ...,
+        dt: Number = ...,
+        *,
+        bm: Brownian | None = ...,
+        logqp: bool,
+        **keywords: Unpack[Keywords],
+    ) -> None: ...
     def __init__(
         self,
-        sde: Any,
-        y0: Any,
+        sde: SDE,
+        y0: Rotations | GivenPair,
         t0: Time = 0.0,
-        method: str | None = None,
-        dt: float | Tensor = 1e-3,
+        method: Method | None = None,
+        dt: Number = 1e-3,
         *,
         bm: Brownian | None = None,
         options: Mapping[str, object] | None = None,
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
-        seed: int | torch.Generator | None = None,
+        seed: Seed = None,
     ) -> None:
         self._scheme = select(method, sde)
         self._sde = sde
@@ -100,11 +168,11 @@ class Integrator:
         return self._t
 
     @property
-    def y(self) -> States:
-        return self._y
+    def y(self) -> Y:
+        return cast(Y, self._y)
 
     @y.setter
-    def y(self, y: Any) -> None:
+    def y(self, y: Rotations | GivenPair) -> None:
         problem = self._problem
         form = Initial.read(y, problem.sde, problem.bm)
         if form.is_like(problem.form):
@@ -112,7 +180,7 @@ class Integrator:
         else:
             self._start(y)
 
-    def step_to(self, t: Time) -> Any:
+    def step_to(self, t: Time) -> Result:
         """Go on to the time `t`, by the fewest equal steps no longer than `dt`.
 
         Returns:
@@ -131,8 +199,8 @@ class Integrator:
         self._t = _copied(t)
         self._hold(y)
         if y.kl is None:
-            return self._y
-        return self._y, y.kl.reshape(self._problem.form.batch_shape)
+            return cast(Result, self._y)
+        return cast(Result, (self._y, y.kl.reshape(self._problem.form.batch_shape)))
 
     def _prepare(self, times: Times) -> None:
         """Pose the problem of going on over `times`."""

@@ -1,36 +1,112 @@
-"""The two entry points."""
+"""`sdeint` and `sdeint_adjoint`. The overloads say which result goes with which arguments."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from .._common.messages import check_choice
-from .._compat.torchsde_private import own_methods
-from .solvers import METHODS, Solver, run
-
-_COUNTERPARTS = {"euler": "stasp"} | dict.fromkeys(("milstein", "srk", "log_ode"), "lie_milstein")
+from .._noise.sources import Brownian
+from .solvers import Result, run, select
+from .types import SDE, GivenPair, Method, Number, Pair, Rotations, Seed, SolveKeywords, Times
 
 
+class _AdjointKeywords(SolveKeywords, total=False):
+    adjoint_adaptive: bool
+    adjoint_rtol: Number
+    adjoint_atol: Number
+    adjoint_options: Mapping[str, object] | None
+    adjoint_params: Iterable[Tensor] | None
+
+
+@overload
 def sdeint(
-    sde: Any,
-    y0: Any,
-    ts: Any,
-    bm: Any = None,
-    method: str | None = None,
-    dt: float | Tensor = 1e-3,
+    sde: SDE,
+    y0: Rotations,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[False] = ...,
+    **keywords: Unpack[SolveKeywords],
+) -> Tensor: ...
+@overload
+def sdeint(
+    sde: SDE,
+    y0: Rotations,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[True],
+    **keywords: Unpack[SolveKeywords],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def sdeint(
+    sde: SDE,
+    y0: GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[False] = ...,
+    **keywords: Unpack[SolveKeywords],
+) -> Pair: ...
+@overload
+def sdeint(
+    sde: SDE,
+    y0: GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[True],
+    **keywords: Unpack[SolveKeywords],
+) -> tuple[Pair, Tensor]: ...
+@overload
+def sdeint(
+    sde: SDE,
+    y0: Rotations | GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    dt: Number = ...,
+    adaptive: bool = ...,
+    rtol: Number = ...,
+    atol: Number = ...,
+    dt_min: Number = ...,
+    options: Mapping[str, object] | None = ...,
+    names: Mapping[str, str] | None = ...,
+    logqp: bool = ...,
+    extra: bool = ...,
+    extra_solver_state: Sequence[Tensor] | None = ...,
+    *,
+    seed: Seed = ...,
+    progress: bool = ...,
+) -> Any: ...
+def sdeint(
+    sde: SDE,
+    y0: Rotations | GivenPair,
+    ts: Times,
+    bm: Brownian | None = None,
+    method: Method | None = None,
+    dt: Number = 1e-3,
     adaptive: bool = False,
-    rtol: float | Tensor = 1e-5,
-    atol: float | Tensor = 1e-4,
-    dt_min: float | Tensor = 1e-5,
-    options: Mapping[str, Any] | None = None,
+    rtol: Number = 1e-5,
+    atol: Number = 1e-4,
+    dt_min: Number = 1e-5,
+    options: Mapping[str, object] | None = None,
     names: Mapping[str, str] | None = None,
     logqp: bool = False,
     extra: bool = False,
     extra_solver_state: Sequence[Tensor] | None = None,
     *,
-    seed: int | torch.Generator | None = None,
+    seed: Seed = None,
     progress: bool = False,
 ) -> Any:
     """Solve an SDE on SO(n). The arguments are torchsde's, in torchsde's order.
@@ -44,7 +120,8 @@ def sdeint(
             own. The solver lands on each exactly. A time that repeats repeats the state.
         bm: A torchsde Brownian object of size `(batch, channels)`, which then decides the path.
         method: "stasp" (the default for Itô equations), "slem", "cayley_em", "lie_heun" (the
-            default for Stratonovich equations), "lie_milstein" or "lie_weak2".
+            default for Stratonovich equations), "lie_milstein", "lie_weak2", or without noise
+            "lie_dopri5".
         dt: The longest step, or the first one if `adaptive`.
         adaptive: Whether to choose steps so that each errs by at most `atol + rtol` radians, as
             a root mean square over the batch.
@@ -85,33 +162,112 @@ def sdeint(
         progress=progress,
         extra_solver_state=extra_solver_state,
     )
-    return _with_extra(result, logqp) if extra else result
+    return _with_extra(result, logqp, extra)
 
 
+@overload
 def sdeint_adjoint(
-    sde: Any,
-    y0: Any,
-    ts: Any,
-    bm: Any = None,
-    method: str | None = None,
+    sde: SDE,
+    y0: Rotations,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    adjoint_method: str | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[False] = ...,
+    **keywords: Unpack[_AdjointKeywords],
+) -> Tensor: ...
+@overload
+def sdeint_adjoint(
+    sde: SDE,
+    y0: Rotations,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    adjoint_method: str | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[True],
+    **keywords: Unpack[_AdjointKeywords],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def sdeint_adjoint(
+    sde: SDE,
+    y0: GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    adjoint_method: str | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[False] = ...,
+    **keywords: Unpack[_AdjointKeywords],
+) -> Pair: ...
+@overload
+def sdeint_adjoint(
+    sde: SDE,
+    y0: GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    adjoint_method: str | None = ...,
+    dt: Number = ...,
+    *,
+    logqp: Literal[True],
+    **keywords: Unpack[_AdjointKeywords],
+) -> tuple[Pair, Tensor]: ...
+@overload
+def sdeint_adjoint(
+    sde: SDE,
+    y0: Rotations | GivenPair,
+    ts: Times,
+    bm: Brownian | None = ...,
+    method: Method | None = ...,
+    adjoint_method: str | None = ...,
+    dt: Number = ...,
+    adaptive: bool = ...,
+    adjoint_adaptive: bool = ...,
+    rtol: Number = ...,
+    adjoint_rtol: Number = ...,
+    atol: Number = ...,
+    adjoint_atol: Number = ...,
+    dt_min: Number = ...,
+    options: Mapping[str, object] | None = ...,
+    adjoint_options: Mapping[str, object] | None = ...,
+    adjoint_params: Iterable[Tensor] | None = ...,
+    names: Mapping[str, str] | None = ...,
+    logqp: bool = ...,
+    extra: bool = ...,
+    extra_solver_state: Sequence[Tensor] | None = ...,
+    *,
+    seed: Seed = ...,
+    progress: bool = ...,
+) -> Any: ...
+def sdeint_adjoint(
+    sde: SDE,
+    y0: Rotations | GivenPair,
+    ts: Times,
+    bm: Brownian | None = None,
+    method: Method | None = None,
     adjoint_method: str | None = None,
-    dt: float | Tensor = 1e-3,
+    dt: Number = 1e-3,
     adaptive: bool = False,
     adjoint_adaptive: bool = False,
-    rtol: float | Tensor = 1e-5,
-    adjoint_rtol: float | Tensor = 1e-5,
-    atol: float | Tensor = 1e-4,
-    adjoint_atol: float | Tensor = 1e-4,
-    dt_min: float | Tensor = 1e-5,
-    options: Mapping[str, Any] | None = None,
-    adjoint_options: Mapping[str, Any] | None = None,
+    rtol: Number = 1e-5,
+    adjoint_rtol: Number = 1e-5,
+    atol: Number = 1e-4,
+    adjoint_atol: Number = 1e-4,
+    dt_min: Number = 1e-5,
+    options: Mapping[str, object] | None = None,
+    adjoint_options: Mapping[str, object] | None = None,
     adjoint_params: Iterable[Tensor] | None = None,
     names: Mapping[str, str] | None = None,
     logqp: bool = False,
     extra: bool = False,
     extra_solver_state: Sequence[Tensor] | None = None,
     *,
-    seed: int | torch.Generator | None = None,
+    seed: Seed = None,
     progress: bool = False,
 ) -> Any:
     """As `sdeint`, with the same gradients, in memory that grows as the square root of the steps.
@@ -146,25 +302,20 @@ def sdeint_adjoint(
         extra_solver_state=extra_solver_state,
         adjoint_params=listed(adjoint_params),
     )
-    return _with_extra(result, logqp) if extra else result
+    return _with_extra(result, logqp, extra)
 
 
 def listed(params: Iterable[Tensor]) -> list[Tensor]:
     """A lone tensor is one parameter, and not a list of its rows."""
-    return [params] if isinstance(params, Tensor) else [*params]
+    if isinstance(params, Tensor):
+        return [params]
+    return list(params)
 
 
-def select(method: str | None, sde: Any) -> type[Solver]:
-    if method is None:
-        method = "lie_heun" if getattr(sde, "sde_type", None) == "stratonovich" else "stasp"
-    if isinstance(method, str) and method not in METHODS and method in own_methods():
-        raise ValueError(
-            f"method={method!r} is one of torchsde's, which leave the group; `torchsde.sdeint` "
-            f"runs it. Its counterpart on SO(n) is {_COUNTERPARTS.get(method, 'lie_heun')!r}."
-        )
-    check_choice("method", method, METHODS)
-    return METHODS[method]
-
-
-def _with_extra(result: Any, logqp: bool) -> tuple[Any, ...]:
-    return (*result, ()) if logqp else (result, ())
+def _with_extra(result: Result, logqp: bool, extra: bool) -> Result | tuple[object, ...]:
+    """No scheme has a state of its own, so that of the solver is empty."""
+    if not extra:
+        return result
+    if logqp:
+        return (*result, ())
+    return result, ()

@@ -88,10 +88,10 @@ class Driver:
     def attempt(self, block: Block, y: State) -> Outcome:
         """Take a block of steps and check it. Nothing is said or remembered of it yet."""
         problem = self.problem
-        stretch = Stretch(block, self.noise.draw(block), problem.clock, problem.stage())
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
+            stretch = Stretch(block, self.noise.draw(block), problem.clock, problem.stage())
             try:
                 outcome = self._without_waiting(stretch, y) or self._checked(stretch, y)
             except finite.CAUSED_BY_NAN as error:
