@@ -1,6 +1,7 @@
 """Chooses the executor for a solve."""
 
 from .._common.modes import transformed
+from .._compat.torch_private import can_record
 from .._compiler.native import gate
 from .._equation.coordinate import CoordinateEquation
 from .executors.base import Declined, Executor
@@ -26,7 +27,8 @@ def fastest_executor(
     """
     equation = step.equation
     asked = problem.options.compile
-    has_kernels = gate.is_open() and equation.device.type == "cpu" and not equation.autocast
+    has_kernels = gate.is_open() and can_record()
+    has_kernels = has_kernels and equation.device.type == "cpu" and not equation.autocast
     decides_each_step = problem.retraction.kind == "tasp"  # it may raise, or draw again
     state_independent = not decides_each_step and _is_state_independent(step)
 
