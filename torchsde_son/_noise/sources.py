@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._common.arrays import to_device
+from .._common.locks import fork_safe_lock
 from .._compat.torchsde_private import clock
 from .._equation.equation import Equation
 from .._schemes.scheme import Extra
@@ -22,7 +22,7 @@ from .normals import normals
 
 _SPARE_STREAM = 2**20  # far from those of the attempts
 
-_recursion = threading.RLock()
+_recursion = fork_safe_lock()
 
 
 class Brownian(Protocol):

@@ -1,6 +1,5 @@
 """A recorded step as a kernel that takes many such steps."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._common.arrays import to_device
+from ..._common.locks import fork_safe_lock
 from ..native.launch_march import March
 from ..native.signature import Slots
 from .outline import Outline
@@ -23,7 +23,7 @@ _MOST_KEPT = 64
 # Many outlines may share a plan, since they also differ in floats and in outer operations.
 _tapes: dict[Any, tuple[Tape, "Plan"]] = {}
 _plans: dict[Any, "Plan | Refusal"] = {}
-_lowering = threading.Lock()
+_lowering = fork_safe_lock()
 
 
 class Kind(NamedTuple):
