@@ -8,8 +8,8 @@ import torch
 from support import F32, F64
 
 from torchsde_son._compiler.graph.functions import FUNCTIONS
-from torchsde_son._compiler.native import gate
 from torchsde_son._compiler.native.language import loop
+from torchsde_son._compiler.native.loading import compile_kernel
 from torchsde_son._compiler.native.signature import Reads, Signature, Writes, declares
 
 NAMES = [
@@ -60,7 +60,7 @@ def test_they_are_right_to_a_few_roundings(dtype):
     wide = np.geomspace(1e-20, 1e6, 3000)
     x = torch.tensor([*special, *wide, *-wide, *np.linspace(-12, 12, 9986)], dtype=dtype)
     x = torch.stack([x, x[torch.randperm(len(x))]]).view(2, -1, 8).transpose(0, 1)
-    results = gate.build(lambda: every_function, dtype)(x)[0]
+    results = compile_kernel(every_function, dtype)(x)[0][0]
     for i, name in enumerate(NAMES):
         exact = REFERENCES.get(name) or getattr(torch, name)
         expected, info = exact(*x.double().unbind(1)[: 1 + (i >= 10)]).to(dtype), torch.finfo(dtype)

@@ -10,8 +10,10 @@ from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torchsde_son as son
-from torchsde_son._compiler.native.joining import sized
+from torchsde_son._compiler.native.loading import compile_kernel
 from torchsde_son._geometry import algebra
+from torchsde_son._kernels.programs import small
+from torchsde_son._kernels.turning import Turning
 
 HERE = Path(__file__).parent
 
@@ -27,10 +29,10 @@ def test_odd_tensors_give_the_twins_result_or_an_error():
 
 
 def test_what_does_not_fit_the_signature_is_not_launched():
-    kernel = sized("turn", F32, 3, "exp", False, (), 0, False)
+    kernel = compile_kernel(small.turn, F32, Turning(3, 3, "exp", False, (), 0, False))
     R, z = rotations(4, dtype=F32), torch.zeros(4, 3)
     released, shrunk = z.clone(), z.clone()
-    close(kernel(R, z, None, None, 1.0)[0], R, 0)
+    close(kernel(R, z, None, None, 1.0)[0][0], R, 0)
     released.untyped_storage().resize_(0), shrunk.untyped_storage().resize_(44)
     for a in z.double(), z[:3], z[:, :2], z[None], released, shrunk, z.tolist(), z.long():
         assert kernel(R, a, None, None, 1.0) is None

@@ -10,8 +10,8 @@ assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modul
 compiled = []
 with contextlib.suppress(ImportError):
     from torchsde_son._compiler.native import build as compiler
-    emit = compiler._emit
-    compiler._emit = lambda *args: compiled.append(args) or emit(*args)
+    emit = compiler._object_code
+    compiler._object_code = lambda *args: compiled.append(args) or emit(*args)
 R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))
 assert abs(R[1, 0] - 0.84147098) < 1e-6
 print(len(compiled))

@@ -10,13 +10,12 @@ from torch.distributions import constraints, register_kl
 from .._common.modes import full_precision, is_differentiated, largest
 from .._common.recording import recorder
 from .._compat.igso3_variance import variance_by_caller
-from .._compiler.native import gate
-from .._compiler.native.joining import load
 from .._geometry.algebra import hat
 from .._geometry.logarithm import log
 from .._geometry.quaternion import quaternion
 from .._geometry.retractions import exp
 from .._geometry.rounding import orthogonalise
+from .._kernels import draws
 from . import heat_integrals
 from .base import (
     Constraints,
@@ -147,7 +146,7 @@ class IGSO3(OnRotations):
         if sample_shape:
             loc = loc.expand(*sample_shape, *loc.shape)
             t = t.expand(loc.shape[:-2])
-        drawn = _draw_in_kernel(loc, t, with_vectors)
+        drawn = draws.heat(loc, t, with_vectors)
         if drawn is not None:
             return drawn
         with full_precision(loc.device):
@@ -232,17 +231,3 @@ def _from_identity(R: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     log_density = torch.where(t == 0, of_a_point, log_density)
     score = torch.where(t == 0, 0, score)
     return log_density, score.movedim(0, -1)
-
-
-def _draw_in_kernel(loc: Tensor, t: Tensor, with_vectors: bool) -> tuple[Tensor, Tensor] | None:
-    """As `IGSO3._draw`, or None where the kernel cannot serve."""
-    if not (gate.is_open() and loc.is_cpu):
-        return None
-    kernel = load("_kernels.programs.heat.draw", loc.dtype)
-    if not kernel:
-        return None
-    key = int(torch.randint(2**63 - 1, (), device="cpu"))
-    drawn = kernel(loc, t.flatten(), key, with_vectors)
-    if not drawn:
-        return None
-    return drawn[0], drawn[1]

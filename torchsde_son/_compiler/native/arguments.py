@@ -1,8 +1,8 @@
-"""A kernel's side of the calling convention. `gate.Kernel` is the caller's side."""
+"""A kernel's side of the calling convention. `layout.Layout` is the caller's side."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 
@@ -15,19 +15,20 @@ from .language import (
     Value,
     Variable,
     builder,
+    loop,
     minimum,
     real,
     repeat,
     when,
 )
-from .signature import FLAGS, HEADER, SHARES, TICKET, Keeps, Number, Signature, Strided, Writes
+from .signature import FLAGS, HEADER, SHARES, TICKET, Keeps, Number, Signature, Strided
 
 
-class Array:
+class Array(NamedTuple):
     """A tensor in memory: its address, and its strides in elements."""
 
-    def __init__(self, pointer: Pointer, strides: list[Value]) -> None:
-        self.pointer, self.strides = pointer, strides
+    pointer: Pointer
+    strides: list[Value]
 
     def at(self, *indices: Operand) -> Pointer:
         """The address of an entry. Trailing indices may be left out."""
@@ -38,28 +39,38 @@ class Array:
 
 
 class Arguments:
-    """The arguments and the lengths of a signature, as attributes of the same names."""
+    """The arguments and the lengths of a signature, as attributes of the same names.
+
+    A length or a `Number` is a `Value`, a `Strided` tensor is an `Array`, and any other argument is
+    a `Pointer`.
+    """
 
     def __init__(self, address: ir.Value, signature: Signature) -> None:
         self._words = Pointer(address, INTEGER)
+        self.share_count = self._words[SHARES]
         words = (self._words[i] for i in itertools.count(HEADER))
-        self._named: dict[str, Any] = {name: next(words) for name in signature.lengths()}
-        self.share_count, declared = self._words[SHARES], signature.arguments
-        strides = {
-            name: [next(words) for _ in x.axes]
-            for name, x in declared.items()
-            if isinstance(x, Strided)
-        }
-        for name in sorted(declared, key=lambda name: isinstance(declared[name], Writes)):
-            x, word = declared[name], next(words)
-            if isinstance(x, Number):
-                is_real = x.type is float
-                value = word.cast("bitcast", REALS[8]).cast("fptrunc", real()) if is_real else word
-                self._named[name] = value
+
+        self._named: dict[str, Value | Pointer | Array] = {}
+        for name in signature.lengths():
+            self._named[name] = next(words)
+        strides = {}
+        for name, declared in signature.arguments.items():
+            if isinstance(declared, Strided):
+                strides[name] = [next(words) for _ in declared.axes]
+
+        for name in *signature.inputs(), *signature.outputs():
+            declared = signature.arguments[name]
+            word = next(words)
+            if isinstance(declared, Number) and declared.type is float:
+                self._named[name] = word.cast("bitcast", REALS[8]).cast("fptrunc", real())
+            elif isinstance(declared, Number):
+                self._named[name] = word
+            elif isinstance(declared, Keeps):
+                self._named[name] = _pointer(word, INTEGER)
+            elif isinstance(declared, Strided):
+                self._named[name] = Array(_pointer(word, real()), strides[name])
             else:
-                element = INTEGER if isinstance(x, Keeps) else None
-                pointer = Pointer(builder().inttoptr(word.ir, ADDRESS), element)
-                self._named[name] = Array(pointer, strides[name]) if name in strides else pointer
+                self._named[name] = _pointer(word, real())
 
     def __getattr__(self, name: str) -> Any:
         return self._named[name]
@@ -74,14 +85,23 @@ class Arguments:
 
         Threads draw tickets for the shares, so the result does not depend on how many come.
         """
-        total, ticket = self.share_count, Variable(0)
-        size = (count + total - 1) // total
+        size = (count + self.share_count - 1) // self.share_count
+        ticket = Variable(0)
 
         def draw() -> Value:
             counter = (self._words + TICKET).ir
             ticket.value = Value(builder().atomic_rmw("add", counter, INTEGER(1), "monotonic"))
-            return ticket.value < total
+            return ticket.value < self.share_count
 
         with repeat(draw):
             start = ticket.value * size
             yield ticket.value, start, minimum(start + size, count)
+
+    def items(self, count: Value) -> Iterator[Value]:
+        """Loop over this thread's items, of `count` in all."""
+        for _, start, stop in self.split(count):
+            yield from loop(start, stop)
+
+
+def _pointer(word: Value, element: ir.Type) -> Pointer:
+    return Pointer(builder().inttoptr(word.ir, ADDRESS), element)

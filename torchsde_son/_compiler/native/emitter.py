@@ -29,7 +29,7 @@ from .language import (
     table,
     where,
 )
-from .tiles import Units
+from .tiles import Vectors
 
 _MOST_UNROLLED = 64  # outputs
 
@@ -56,16 +56,16 @@ class Emitter:
             self._input_of[x.ids()] = index
         self._stored = self._plan_memory()
         self._place = np.cumsum(self._stored) - 1
-        self._memory = Units(int(self._stored.sum()), width)
+        self._memory = Vectors(int(self._stored.sum()), width)
         self._scalars: dict[int, Value] = {}
         self.shared: dict[Input, Pointer] = {}
         self.sums = {
-            x: Units(x.count, self._register)
+            x: Vectors(x.count, self._register)
             for x in graph.inputs
             if x.shared and graph.active[x.first] and "accumulate" in effects
         }
 
-    def units(self, x: Input) -> Units:
+    def vectors(self, x: Input) -> Vectors:
         return self._memory.part(int(self._place[x.first]), x.count)
 
     def _plan_memory(self) -> np.ndarray:
@@ -120,7 +120,7 @@ class Emitter:
         offset = _offsets(self._place[ids])
         return lambda *index: self._memory[offset(*index)]
 
-    def run(self) -> list[Units]:
+    def run(self) -> list[Vectors]:
         self._scalars.clear()
         for group in self._groups:
             op = group[0]
@@ -147,8 +147,8 @@ class Emitter:
                     self._memory[int(self._place[op.first])] = value
         return [self._collect(ids) for ids in self._outputs]
 
-    def _collect(self, ids: np.ndarray) -> Units:
-        units = Units(len(ids), self._width)
+    def _collect(self, ids: np.ndarray) -> Vectors:
+        units = Vectors(len(ids), self._width)
         if len(ids) <= _MOST_UNROLLED:
             for i, id in enumerate(ids.tolist()):
                 units[i] = self._scalar(id)
@@ -248,7 +248,7 @@ class Emitter:
         index that all lanes share takes one round. Every value is forced into `range(length)`.
         """
         read = self._reader(indices)
-        buffer = Units(1, self._width)
+        buffer = Vectors(1, self._width)
         for g in _each(indices.shape[0]):
             for m in _each(indices.shape[1]):
                 index = read(g, m)

@@ -5,13 +5,10 @@ Outputs are allocated here, so they overlap nothing and have the declared size.
 """
 
 import ctypes
-import functools
-import math
 import os
 import struct
-import threading
-from array import array
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,29 +16,17 @@ import torch
 from torch import Tensor, get_num_threads
 from torch.compiler import is_compiling
 
-from ..._common.messages import warn
 from ..._common.modes import unwatched
 from ..._compat.torch_private import EXTENSION_FILE, empty_on_cpu, guard, has_storage, watched
-from .signature import (
-    FLAGS,
-    SHARES,
-    Keeps,
-    Length,
-    Number,
-    Reads,
-    Signature,
-    Slots,
-    Strided,
-    Writes,
-)
+from .layout import Argument, Layout, Misfit, summary
+from .signature import FLAGS, SHARES, Signature, Slots
 
 enabled = os.environ.get("TORCHSDE_SON_KERNELS") != "0"
+allocate = empty_on_cpu
 
-_WORK_PER_THREAD = 10_000  # nanoseconds; waking a thread for less does not pay
-_MOST_LAYOUTS = 256
-_PLAIN = Tensor, torch.nn.Parameter
-_compiling = threading.RLock()
-_AS_WORD, _AS_DOUBLE = struct.Struct("q").unpack, struct.Struct("d").pack
+_MOST_LAYOUTS = 256  # that one kernel remembers
+_unpack_word = struct.Struct("q").unpack
+_pack_double = struct.Struct("d").pack
 
 
 def is_open() -> bool:
@@ -49,235 +34,157 @@ def is_open() -> bool:
     return enabled and unwatched()
 
 
-allocate = empty_on_cpu
-
-
-class _Layout:
-    """All that follows from the dtypes, shapes and strides of a launch's arguments."""
-
-    def __init__(self, words: list[int], threads: int) -> None:
-        self.words, self.threads = array("q", words), threads
-        # Each of these begins with the position of an argument, and that of its word.
-        self.tensors: list[tuple[int, int, int, bool]] = []  # its span, and whether to copy it
-        self.numbers: list[tuple[int, int]] = []
-        self.others: list[tuple[int, int, Any]] = []  # what it must be like
-        self.outputs: list[tuple[int, Any, Any]] = []  # a word, a shape and strides
-        self.is_repeated: Callable[..., bool] = lambda *_: False
-
-    def fits_again(self, given: Sequence[Any]) -> bool:
-        """For arguments of the same types as last time."""
-        for i, _, expected in self.others:
-            if _summary(given[i]) != expected:
-                return False
-        return self.is_repeated(*[given[x[0]] for x in self.tensors])
-
-
-def _summary(x: Any) -> Any:
-    return (len(x.of_step), len(x.kept)) if type(x) is Slots else x
-
-
 class Kernel:
     """Compiled code. Call it with its inputs in order, then whether each optional output is wanted.
 
-    It returns the outputs and then the flags that it raised, or None if it did not launch.
+    It returns the outputs and the flags that it raised, or None if it did not launch. An output
+    that was not wanted is None.
+
+    The machine code at `address` lives as long as its `owner` does. The kernel holds the only
+    reference to that, so dropping the kernel frees the code, and no launch can outlive it.
     """
 
-    def __init__(self, address: int, signature: Signature, dtype: torch.dtype) -> None:
-        self._address, self._signature, self._dtype = address, signature, dtype
+    def __init__(
+        self, address: int, owner: object, signature: Signature, dtype: torch.dtype
+    ) -> None:
+        self._address = address
+        self._owner = owner
+        self._signature = signature
+        self._dtype = dtype
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(address)
-        declared = signature.arguments.values()
-        self._inputs = [x for x in declared if not isinstance(x, Writes)]
-        self._outputs = [x for x in declared if isinstance(x, Writes)]
-        defaults = [getattr(x, "default", 0) for x in self._inputs]
+        defaults = [getattr(x, "default", 0) for x in signature.inputs().values()]
         self._defaults = np.array(defaults, dtype=f"f{dtype.itemsize}")
-        self._layouts: dict[Any, _Layout | None] = {}
-        self._last: dict[Any, _Layout] = {}  # by the types of the arguments
+        self._layouts: dict[tuple[object, ...], Layout] = {}
+        self._last: dict[tuple[object, ...], Layout] = {}  # by threads and the arguments' types
 
-    def __call__(self, *given: Any) -> list[Any] | None:
+    # An eager step is a few microseconds, most of them here, so this calls as little as it can.
+    def __call__(self, *given: Any) -> tuple[list[Tensor], int] | None:
         if not enabled or is_compiling() or watched():
             return None
-        layout = self._last.get(kinds := (get_num_threads(), *map(type, given)))
+        kinds = (get_num_threads(), *map(type, given))
+        layout = self._last.get(kinds)
         if layout is None or not layout.fits_again(given):
-            if (layout := self._find_layout(given, kinds)) is None:
+            try:
+                layout = self._find_layout(given, kinds)
+            except Misfit:
                 return None
-            self._last[kinds] = layout
 
-        words, copies, size = layout.words[:], [], self._dtype.itemsize
-        for i, word, span, copied in layout.tensors:
-            x = given[i]
+        words = layout.words[:]
+        itemsize = self._dtype.itemsize
+        copies = []  # which must live until the kernel returns
+        for position, word, span, copied in layout.tensors:
+            x = given[position]
             # A storage can shrink beneath its tensor, as when sharded weights are released.
-            if x.untyped_storage().nbytes() < (x.storage_offset() + span) * size:
+            if x.untyped_storage().nbytes() < (x.storage_offset() + span) * itemsize:
                 return None
             if copied:
-                copies.append(x := x.contiguous())
-            words[word] = address = x.data_ptr()
+                x = x.contiguous()
+                copies.append(x)
+            address = x.data_ptr()
             if not address:
                 return None
-        for i, word in layout.numbers:
-            words[word] = _AS_WORD(_AS_DOUBLE(x))[0] if type(x := given[i]) is float else x
-        for i, word, _ in layout.others:
-            if type(x := given[i]) is Slots:
-                words[word] = x.of_step.ctypes.data
-        results: list[Any] = []
-        for word, shape, strides in layout.outputs:
-            results.append(out := shape and allocate(shape, strides, self._dtype))
-            if shape:
-                words[word] = out.data_ptr()
+            words[word] = address
+        for position, word in layout.numbers:
+            number = given[position]
+            if type(number) is float:
+                (number,) = _unpack_word(_pack_double(number))
+            words[word] = number
+        for position, word in layout.slots:
+            words[word] = given[position].of_step.ctypes.data
 
-        if words[SHARES] > 1 and (fork_join := _fork_join()):
-            # Always the whole team: OpenMP would end and restart threads for a smaller one.
-            fork_join(self._address, words.buffer_info()[0], layout.threads, 0)
+        outputs = []
+        for word, shape, strides in layout.outputs:
+            output: Any = None
+            if shape is not None:
+                output = allocate(shape, strides, self._dtype)
+                words[word] = output.data_ptr()
+            outputs.append(output)
+
+        if words[SHARES] > 1 and _pool.is_usable:
+            _pool.run(self._address, words.buffer_info()[0], layout.threads)
         else:
             self._function(words.buffer_info()[0])
-        results.append(words[FLAGS])
-        return results
+        return outputs, words[FLAGS]
 
-    def _find_layout(self, given: Sequence[Any], kinds: tuple[Any, ...]) -> _Layout | None:
-        key, tensors = [kinds], []
+    def _find_layout(self, given: Sequence[Argument], kinds: tuple[object, ...]) -> Layout:
+        """The slow way, for arguments that are not like the last ones."""
+        tensors = []
+        description: list[object] = [kinds]
         for x in given:
             if isinstance(x, Tensor):
-                # Some tensors have no memory, or a sign that is not yet applied to it.
-                if (
-                    type(x) not in _PLAIN
-                    or not (x.is_cpu and has_storage(x))
-                    or x.is_neg()
-                    or x.is_nested
-                ):
-                    return None
-                key.append((x.dtype, x.shape, x.stride()))
+                if not _is_plain_memory(x):
+                    raise Misfit
                 tensors.append(x)
-            elif type(x) in (Slots, bool, range):
-                key.append(_summary(x))
-        if (layout := self._layouts.get(found := tuple(key))) is None:
+                description.append((x.dtype, x.shape, x.stride()))
+            elif type(x) in (Slots, range, bool):
+                description.append(summary(x))
+
+        key = tuple(description)
+        layout = self._layouts.get(key)
+        if layout is None:
+            layout = Layout(self._signature, self._dtype, given, get_num_threads())
+            for position, word in layout.defaults:
+                layout.words[word] = self._defaults[position:].ctypes.data
             if len(self._layouts) >= _MOST_LAYOUTS:
                 self._layouts.clear()
-            layout = self._layouts[found] = self._lay_out(given, kinds[0])
-        if layout:
-            layout.is_repeated = guard(tensors)
+            self._layouts[key] = layout
+        layout.has_same_tensors = guard(tensors)
+        self._last[kinds] = layout
         return layout
 
-    def _lay_out(self, given: Sequence[Any], threads: int) -> _Layout | None:
-        signature, count = self._signature, len(self._inputs)
-        if len(given) != count + sum(x.optional for x in self._outputs):
-            raise TypeError(f"{len(given)} arguments do not match {list(signature.arguments)}.")
-        pairs, lengths = list(zip(self._inputs, given, strict=False)), dict[Any, Any]()
-        if not all(self._fits(declared, x, lengths) for declared, x in pairs):
-            return None
-        if not all(lengths.values()) or any(type(x) is not bool for x in given[count:]):
-            return None
-        work = signature.cost * lengths["batch"] * lengths.get("steps", 1)
-        lengths["shares"] = max(1, min(threads, int(work / _WORK_PER_THREAD)))
-        tiles = -(-lengths["batch"] // signature.width)
-        if lengths.setdefault("tiles", tiles) != tiles:
-            return None
 
-        words = [0, 0, lengths["shares"], *(lengths[name] for name in signature.lengths())]
-        for declared, x in pairs:
-            if isinstance(declared, Strided):
-                if (strides := _broadcast(x, _shape(declared.axes, lengths))) is None:
-                    return None
-                words += strides
-        layout, first = _Layout(words + [0] * len(signature.arguments), threads), len(words)
-        for i, (declared, x) in enumerate(pairs):
-            if x is None:
-                layout.words[first + i] = self._defaults[i:].ctypes.data
-            elif isinstance(x, Tensor):
-                span = 1 + sum((n - 1) * step for n, step in zip(x.shape, x.stride(), strict=True))
-                copied = isinstance(declared, Reads) and not x.is_contiguous()
-                layout.tensors.append((i, first + i, span, copied))
-            elif isinstance(declared, Number):
-                layout.numbers.append((i, first + i))
-        layout.others = [
-            (i, first + i, _summary(x))
-            for i, x in enumerate(given)
-            if type(x) in (Slots, bool, range)
-        ]
-        wanted = iter(given[count:])
-        for word, output in enumerate(self._outputs, first + count):
-            shape = _shape(output.axes, lengths)
-            strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
-            layout.outputs.append(
-                (word, None if output.optional and not next(wanted) else shape, tuple(strides))
-            )
-        return layout
-
-    def _fits(self, declared: Any, x: Any, lengths: dict[Any, Any]) -> bool:
-        """Whether `x` is as declared, with the `lengths` known so far. It adds its own to them."""
-
-        def agree(axes: Sequence[Any], shape: Sequence[Any]) -> bool:
-            return len(axes) == len(shape) and all(
-                length == (axis if isinstance(axis, int) else lengths.setdefault(axis, length))
-                for axis, length in zip(axes, shape, strict=True)
-            )
-
-        if isinstance(declared, Number):
-            return type(x) is declared.type
-        if isinstance(declared, Length):
-            return type(x) is range and agree([declared.axis], [len(x)])
-        if isinstance(declared, Keeps):
-            return type(x) is Slots and agree(("steps", "kept"), (len(x.of_step), len(x.kept)))
-        if x is None:
-            return isinstance(declared, Strided)
-        if not isinstance(x, Tensor) or x.dtype != self._dtype:
-            return False
-        if isinstance(declared, Strided):
-            return True
-        if declared.axes[0] is not ...:
-            return agree(declared.axes, x.shape)
-        count = max(0, x.ndim - len(declared.axes) + 1)
-        lead = tuple(x.shape[:count])
-        axes, shape = ("batch", *declared.axes), (math.prod(lead), (None, *lead), *x.shape[count:])
-        return agree(axes, shape)
+def _is_plain_memory(x: Tensor) -> bool:
+    """Some tensors have no memory, or a sign that is not yet applied to it."""
+    if type(x) not in (Tensor, torch.nn.Parameter):
+        return False
+    return x.is_cpu and has_storage(x) and not x.is_neg() and not x.is_nested
 
 
-def _shape(axes: Sequence[Any], lengths: dict[Any, Any]) -> tuple[int, ...]:
-    if axes[0] is ...:
-        return (*lengths[...][1:], *_shape(axes[1:], lengths))
-    return tuple(axis if isinstance(axis, int) else lengths[axis] for axis in axes)
+class _ThreadPool:
+    """torch's own OpenMP threads. A second pool would compete with them, since they spin.
 
-
-def _broadcast(x: Tensor | None, shape: tuple[int, ...]) -> list[int] | None:
-    """The strides of `x` over `shape`, which are zero where it repeats."""
-    own = [] if x is None else list(zip(x.shape, x.stride(), strict=True))
-    own = [(1, 0)] * (len(shape) - len(own)) + own
-    if len(own) > len(shape) or any(n not in (1, m) for (n, _), m in zip(own, shape, strict=True)):
-        return None
-    return [stride if n > 1 else 0 for n, stride in own]
-
-
-@functools.cache
-def _fork_join() -> Callable[[int, int, int, int], None] | None:
-    """The entry to torch's OpenMP pool, if it has one.
-
-    A second pool would compete with torch's workers, which spin for a while after each operation.
+    A forked process inherits OpenMP's record of the threads but not the threads, and would wait for
+    them for ever. There one thread does all the shares of a launch, with the same result.
     """
-    try:
-        entry = ctypes.CDLL(EXTENSION_FILE).GOMP_parallel
-    except (OSError, AttributeError):
-        return None
-    entry.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
-    entry.restype = None
-    return entry
 
-
-def build(find: Callable[[], Any], dtype: torch.dtype, *fixed: Any) -> Kernel | None:
-    """Compile the program that `find` imports, for these fixed arguments.
-
-    Where machine code cannot be made or run, this warns once, closes the gate and returns None.
-    """
-    global enabled
-    with _compiling:
-        if not enabled:
-            return None
+    def __init__(self) -> None:
+        self._was_used = False
+        self._parallel: Callable[[int, int, int, int], None]
         try:
-            from .build import compile_kernel
+            parallel = ctypes.CDLL(EXTENSION_FILE).GOMP_parallel
+        except (OSError, AttributeError, TypeError):
+            self.is_usable = False
+            return
+        parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+        parallel.restype = None
+        self._parallel = parallel
+        self.is_usable = not _is_forked()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._abandon)
 
-            program = find()
-            signature = program.signature(*fixed)
-            return Kernel(
-                compile_kernel(program, signature, dtype.itemsize, fixed), signature, dtype
-            )
-        except (ImportError, OSError, RuntimeError) as error:
-            enabled = False
-            warn(f"torchsde_son cannot build its CPU kernels and uses plain torch instead: {error}")
-            return None
+    def run(self, function: int, argument: int, threads: int) -> None:
+        """Always on the whole team: OpenMP would end and restart threads for a smaller one."""
+        self._was_used = True
+        self._parallel(function, argument, threads, 0)
+
+    def _abandon(self) -> None:
+        self.is_usable = False
+        if self._was_used:
+            # A kernel started the threads, so torch's own operations would now hang as well.
+            torch.set_num_threads(1)
+
+
+def _is_forked() -> bool:
+    """Whether this process is a fork that was made before the package was imported.
+
+    Linux marks a process that has forked and not since started another program.
+    """
+    forked_without_exec = 0x40
+    try:
+        after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2]
+        return bool(int(after_name.split()[6]) & forked_without_exec)
+    except (OSError, IndexError, ValueError):
+        return False
+
+
+_pool = _ThreadPool()

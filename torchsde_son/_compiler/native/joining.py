@@ -1,7 +1,5 @@
-"""Loads kernels, and joins them to autograd."""
+"""Joins the results of kernels to autograd."""
 
-import functools
-import importlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,24 +10,9 @@ from ..._common.graph import gradients_through
 from ..._compat.torch_private import bare_apply
 from . import gate
 
-LARGEST_N = 256
-
-
-@functools.cache
-def load(name: str, dtype: torch.dtype, *fixed: Any) -> gate.Kernel | None:
-    """The program `"module.function"` of this package, compiled for these fixed arguments."""
-    module, _, function = name.rpartition(".")
-
-    def find() -> Any:
-        return getattr(importlib.import_module(f"torchsde_son.{module}"), function)
-
-    return gate.build(find, dtype, *fixed) if dtype in (torch.float32, torch.float64) else None
-
-
-def sized(function: str, dtype: torch.dtype, n: int, *fixed: Any) -> gate.Kernel | None:
-    """The program of this name that suits n. Ask only while the gate is open."""
-    name = f"_kernels.programs.{'small' if n <= 3 else 'large'}.{function}"
-    return load(name, dtype, n, *fixed) if n <= LARGEST_N else None
+Gradients = Sequence[Tensor | None]
+Backward = Callable[[Sequence[bool], Sequence[Tensor], Sequence[Tensor]], Gradients | None]
+Twin = Callable[..., object]
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:
@@ -40,22 +23,26 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return False
 
 
-Backward = Callable[[Sequence[bool], Sequence[Any], Sequence[Tensor]], Sequence[Any] | None]
-
-
 class _Attached(torch.autograd.Function):
+    """Its results are computed already. They come in a tuple, where autograd does not look."""
+
     @staticmethod
-    def forward(ctx: Any, job: tuple[Any, ...], *inputs: Tensor | None) -> tuple[Tensor, ...]:
-        results, ctx.launch, ctx.twin, extras = job
+    def forward(
+        ctx: Any,
+        launch: tuple[Sequence[Tensor], Backward, Twin, Sequence[Tensor]],
+        *inputs: Tensor | None,
+    ) -> tuple[Tensor, ...]:
+        results, ctx.launch_backward, ctx.twin, extras = launch
         ctx.save_for_backward(*inputs, *extras)
         return tuple(results)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        needed, saved = ctx.needs_input_grad[1:], ctx.saved_tensors
+        needed = ctx.needs_input_grad[1:]
+        saved = ctx.saved_tensors
         # A backward pass that is itself differentiated needs the twin.
         if not torch.is_grad_enabled() and gate.is_open():
-            found = ctx.launch(needed, saved, grads)
+            found = ctx.launch_backward(needed, saved, grads)
             if found is not None:
                 return None, *found
         return None, *gradients_through(ctx.twin, saved[: len(needed)], grads)
@@ -68,12 +55,17 @@ def attach(
     results: Sequence[Tensor],
     inputs: Sequence[Tensor | None],
     backward: Backward,
-    twin: Callable[..., Any],
+    twin: Twin,
     extras: Sequence[Tensor] = (),
 ) -> tuple[Tensor, ...]:
     """Give a kernel's results their gradient.
 
-    `backward(needed, saved, grads)` launches the backward kernel, where `saved` holds the inputs
-    and then the `extras`. Where it returns None, `twin(*inputs)` is differentiated instead.
+    Args:
+        results: What the kernel wrote.
+        inputs: The tensors that they depend on.
+        backward: `backward(needed, saved, grads)` launches the backward kernel and returns the
+            gradients of the `inputs`. `saved` holds the `inputs` and then the `extras`.
+        twin: `twin(*inputs)` is differentiated instead, where `backward` returns None.
+        extras: Anything else that `backward` reads.
     """
     return _apply((results, backward, twin, extras), *inputs)

@@ -9,74 +9,91 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias
+import operator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import TypeAlias
 
+import numpy as np
 from llvmlite import ir
 
-INTEGER, WORD, ADDRESS = ir.IntType(64), ir.IntType(32), ir.PointerType()
+INTEGER = ir.IntType(64)
+WORD = ir.IntType(32)
+ADDRESS = ir.PointerType()
 REALS = {4: ir.FloatType(), 8: ir.DoubleType()}
-VECTOR_BYTES = 32
+
+VECTOR_BYTES = 32  # of the hand-written kernels' vectors. LLVM splits what a processor cannot hold.
+_CACHE_LINE = 64  # bytes
+_MOST_ON_STACK = 4096  # bytes of one array; larger ones could overflow a thread's stack
 
 Operand: TypeAlias = "Value | float"
+Index: TypeAlias = "Value | int"
 
 
 class _Function:
-    """The LLVM function being written. Only one kernel is compiled at a time."""
+    """The LLVM function being written. `loading` lets only one kernel be written at a time."""
 
-    current: _Function
+    stack: list[_Function] = []  # noqa: RUF012  A subroutine is written amid its caller.
 
     def __init__(self, function: ir.Function, real: ir.Type) -> None:
         self.real = real
-        self.entry = ir.IRBuilder(function.append_basic_block())  # allocations
+        self.entry = ir.IRBuilder(function.append_basic_block())  # for allocations
         self.body = function.append_basic_block()
         self.builder = ir.IRBuilder(self.body)
-        self.heap: list[ir.Value] = []
+        self.heap: list[ir.Value] = []  # to be freed on return
 
 
 @contextlib.contextmanager
 def define(function: ir.Function, real: ir.Type) -> Iterator[None]:
     """Write the body of `function`, with `real` as its floating-point type."""
-    outer = getattr(_Function, "current", None)
-    _Function.current = inner = _Function(function, real)
+    current = _Function(function, real)
+    _Function.stack.append(current)
     try:
         yield
-        inner.entry.branch(inner.body)
-        for memory in inner.heap:
-            inner.builder.call(_declare("free", ir.VoidType(), [ADDRESS]), [memory])
-        inner.builder.ret_void()
+        current.entry.branch(current.body)
+        for memory in current.heap:
+            current.builder.call(_declare("free", ir.VoidType(), [ADDRESS]), [memory])
+        current.builder.ret_void()
     finally:
-        _Function.current = outer or inner
+        _Function.stack.pop()
 
 
 def builder() -> ir.IRBuilder:
-    return _Function.current.builder
+    return _Function.stack[-1].builder
 
 
 def real() -> ir.Type:
     """The kernel's floating-point type."""
-    return _Function.current.real
+    return _Function.stack[-1].real
 
 
 def itemsize() -> int:
     """The size in bytes of the kernel's floating-point type."""
-    return 4 if real() == REALS[4] else 8
+    if real() == REALS[4]:
+        return 4
+    return 8
+
+
+def epsilon() -> float:
+    """The gap between 1 and the next number of the kernel's floating-point type."""
+    return float(np.finfo(f"f{itemsize()}").eps)
 
 
 def _declare(name: str, result: ir.Type, arguments: list[ir.Type]) -> ir.Function:
     module = builder().module
-    return module.globals.get(name) or ir.Function(module, ir.FunctionType(result, arguments), name)
+    if name not in module.globals:
+        ir.Function(module, ir.FunctionType(result, arguments), name)
+    return module.globals[name]
 
 
-def _element(type: ir.Type) -> ir.Type:
-    return type.element if isinstance(type, ir.VectorType) else type
+# Numbers
 
 
 class _Splat(ir.Value):
     """The same number in every lane, which is much shorter to write out than a list of them."""
 
-    def __init__(self, type: ir.Type, number: ir.Constant) -> None:
-        self.type, self._text = type, f"splat ({number})"
+    def __init__(self, type: ir.VectorType, number: float) -> None:
+        self.type = type
+        self._text = f"splat ({ir.Constant(type.element, number)})"
 
     def get_reference(self) -> str:
         return self._text
@@ -84,50 +101,110 @@ class _Splat(ir.Value):
 
 def constant(x: Operand, type: ir.Type) -> Value:
     """`x` as a value of `type`. Numbers and scalars are repeated in every lane."""
-    if not isinstance(type, ir.VectorType):
-        return x if isinstance(x, Value) else Value(ir.Constant(type, x))
-    if isinstance(x, Value) and x.type == type:
-        return x
+    is_vector = isinstance(type, ir.VectorType)
     if not isinstance(x, Value):
-        return Value(_Splat(type, ir.Constant(type.element, x)))
-    first = builder().insert_element(type(None), constant(x, type.element).ir, WORD(0))
-    return shuffle(Value(first), Value(first), [0] * type.count)
+        if is_vector:
+            return Value(_Splat(type, x))
+        return Value(ir.Constant(type, x))
+    if x.type == type or not is_vector:
+        return x
+    first = Value(builder().insert_element(type(None), x.ir, WORD(0)))
+    return shuffle(first, first, [0] * type.count)
 
 
-def _operator(real_name: str, integer_name: str, reflected: bool = False) -> Any:
-    def apply(self: Value, other: Operand) -> Value:
-        wider = isinstance(other, Value) and isinstance(other.type, ir.VectorType)
-        type = other.type if isinstance(other, Value) and wider else self.type
-        operands = [constant(x, type).ir for x in ((other, self) if reflected else (self, other))]
-        integer = isinstance(_element(type), ir.IntType)
-        if not real_name.isalpha():
-            compare = builder().icmp_signed if integer else builder().fcmp_ordered
-            return Value(compare(real_name, *operands))
-        if integer:
-            return Value(getattr(builder(), integer_name)(*operands))
-        # "contract" allows fused multiply-add and nothing else: NaN and infinity keep their rules.
-        return Value(getattr(builder(), real_name)(*operands, flags=["contract"]))
+def _alike(x: Operand, y: Operand) -> tuple[Value, Value]:
+    """Both in one type, which is a vector if either is. At least one must be a `Value`."""
+    types = [operand.type for operand in (x, y) if isinstance(operand, Value)]
+    widest = max(types, key=lambda type: isinstance(type, ir.VectorType))
+    return constant(x, widest), constant(y, widest)
 
-    return apply
+
+def _arithmetic(x: Operand, y: Operand, on_integers: str = "", on_reals: str = "") -> Value:
+    """Emit whichever of two LLVM instructions suits the operands."""
+    x, y = _alike(x, y)
+    if x.is_integer():
+        return Value(getattr(builder(), on_integers)(x.ir, y.ir))
+    # "contract" allows fused multiply-add and nothing else: NaN and infinity keep their rules.
+    return Value(getattr(builder(), on_reals)(x.ir, y.ir, flags=["contract"]))
+
+
+def _compare(x: Operand, relation: str, y: Operand) -> Value:
+    """Every comparison with NaN is false."""
+    x, y = _alike(x, y)
+    if x.is_integer():
+        return Value(builder().icmp_signed(relation, x.ir, y.ir))
+    return Value(builder().fcmp_ordered(relation, x.ir, y.ir))
 
 
 class Value:
     """A number at run time: real, integer or boolean, and a scalar or a vector of lanes."""
 
     def __init__(self, value: ir.Value) -> None:
-        self.ir, self.type = value, value.type
+        self.ir = value
+        self.type = value.type
 
-    __add__ = __radd__ = _operator("fadd", "add")
-    __mul__ = __rmul__ = _operator("fmul", "mul")
-    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", reflected=True)
-    __truediv__, __rtruediv__ = _operator("fdiv", ""), _operator("fdiv", "", reflected=True)
-    __floordiv__, __mod__ = _operator("none", "sdiv"), _operator("none", "srem")
-    __and__, __or__ = _operator("none", "and_"), _operator("none", "or_")
-    __xor__ = _operator("none", "xor")
-    __lshift__, __rshift__ = _operator("none", "shl"), _operator("none", "lshr")
-    __lt__, __le__ = _operator("<", ""), _operator("<=", "")
-    __gt__, __ge__ = _operator(">", ""), _operator(">=", "")
-    equals = _operator("==", "")
+    def is_integer(self) -> bool:
+        return isinstance(getattr(self.type, "element", self.type), ir.IntType)
+
+    def __add__(self, other: Operand) -> Value:
+        return _arithmetic(self, other, "add", "fadd")
+
+    def __sub__(self, other: Operand) -> Value:
+        return _arithmetic(self, other, "sub", "fsub")
+
+    def __rsub__(self, other: Operand) -> Value:
+        return _arithmetic(other, self, "sub", "fsub")
+
+    def __mul__(self, other: Operand) -> Value:
+        return _arithmetic(self, other, "mul", "fmul")
+
+    def __truediv__(self, other: Operand) -> Value:
+        return _arithmetic(self, other, on_reals="fdiv")
+
+    def __rtruediv__(self, other: Operand) -> Value:
+        return _arithmetic(other, self, on_reals="fdiv")
+
+    def __floordiv__(self, other: Index) -> Value:
+        """It rounds towards zero, as in C."""
+        return _arithmetic(self, other, "sdiv")
+
+    def __mod__(self, other: Index) -> Value:
+        return _arithmetic(self, other, "srem")
+
+    def __and__(self, other: Index) -> Value:
+        return _arithmetic(self, other, "and_")
+
+    def __or__(self, other: Index) -> Value:
+        return _arithmetic(self, other, "or_")
+
+    def __xor__(self, other: Index) -> Value:
+        return _arithmetic(self, other, "xor")
+
+    def __lshift__(self, other: Index) -> Value:
+        return _arithmetic(self, other, "shl")
+
+    def __rshift__(self, other: Index) -> Value:
+        """It shifts zeros in, whatever the sign."""
+        return _arithmetic(self, other, "lshr")
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rxor__ = __xor__
+
+    def __lt__(self, other: Operand) -> Value:
+        return _compare(self, "<", other)
+
+    def __le__(self, other: Operand) -> Value:
+        return _compare(self, "<=", other)
+
+    def __gt__(self, other: Operand) -> Value:
+        return _compare(self, ">", other)
+
+    def __ge__(self, other: Operand) -> Value:
+        return _compare(self, ">=", other)
+
+    def equals(self, other: Operand) -> Value:
+        return _compare(self, "==", other)
 
     def __neg__(self) -> Value:
         return Value(builder().fneg(self.ir))
@@ -140,9 +217,12 @@ class Value:
 
     def cast(self, instruction: str, element: ir.Type) -> Value:
         """Convert each lane to `element` with an LLVM cast, such as "sitofp" or "bitcast"."""
-        vector = isinstance(self.type, ir.VectorType)
-        type = ir.VectorType(element, self.type.count) if vector else element
-        return self if type == self.type else Value(getattr(builder(), instruction)(self.ir, type))
+        type = element
+        if isinstance(self.type, ir.VectorType):
+            type = ir.VectorType(element, self.type.count)
+        if type == self.type:
+            return self
+        return Value(getattr(builder(), instruction)(self.ir, type))
 
     def lane(self, index: int) -> Value:
         return Value(builder().extract_element(self.ir, WORD(index)))
@@ -154,21 +234,32 @@ class Value:
 
     def pieces(self, width: int) -> list[Value]:
         """The lanes, `width` at a time."""
+        if width == self.type.count:
+            return [self]
         starts = range(0, self.type.count, width)
         return [shuffle(self, self, range(start, start + width)) for start in starts]
 
-    def fold(self, width: int = 1) -> Value:
-        """Add halves together until `width` lanes remain. One lane becomes a scalar."""
-        count = self.type.count
-        if count == width:
-            return self.lane(0) if width == 1 else self
-        low, high = range(count // 2), range(count // 2, count)
-        return (shuffle(self, self, low) + shuffle(self, self, high)).fold(width)
+    def fold(self) -> Value:
+        """The sum of the lanes, as a scalar. Their number must be a power of two."""
+        if self.type.count == 1:
+            return self.lane(0)
+        low, high = self.pieces(self.type.count // 2)
+        return (low + high).fold()
 
 
 def lanes(width: int, element: ir.Type | None = None) -> ir.VectorType:
     """The type of `width` lanes, of reals unless `element` is given."""
     return ir.VectorType(element or real(), width)
+
+
+def lane_numbers(width: int, element: ir.Type) -> Value:
+    """The integers 0, 1, ... in `width` lanes."""
+    return Value(lanes(width, element)(list(range(width))))
+
+
+def shuffle(x: Value, y: Value, order: Sequence[int]) -> Value:
+    """The lanes at `order` of `x` followed by `y`."""
+    return Value(builder().shuffle_vector(x.ir, y.ir, lanes(len(order), WORD)(list(order))))
 
 
 def concatenate(vectors: Sequence[Value]) -> Value:
@@ -179,15 +270,12 @@ def concatenate(vectors: Sequence[Value]) -> Value:
     return concatenate([shuffle(x, y, range(2 * x.type.count)) for x, y in pairs])
 
 
-def shuffle(x: Value, y: Value, order: Sequence[int]) -> Value:
-    """The lanes at `order` of `x` followed by `y`."""
-    return Value(builder().shuffle_vector(x.ir, y.ir, lanes(len(order), WORD)(list(order))))
-
-
 def where(mask: Value, x: Operand, y: Operand) -> Value:
-    types = [operand.type for operand in (x, y) if isinstance(operand, Value)]
-    type = types[0] if types else lanes(mask.type.count)
-    return Value(builder().select(mask.ir, constant(x, type).ir, constant(y, type).ir))
+    """`x` where the mask is set, and `y` elsewhere. Two plain numbers become lanes of reals."""
+    if not isinstance(x, Value) and not isinstance(y, Value):
+        x = constant(x, lanes(mask.type.count))
+    x, y = _alike(x, y)
+    return Value(builder().select(mask.ir, x.ir, y.ir))
 
 
 def minimum(x: Value, y: Operand) -> Value:
@@ -200,18 +288,27 @@ def maximum(x: Value, y: Operand) -> Value:
     return where(x < y, y, x)
 
 
+def add_up(terms: Iterable[Value]) -> Value:
+    """The sum of one or more values. Python's `sum` would also add a zero, which LLVM must keep."""
+    return functools.reduce(operator.add, terms)
+
+
 def intrinsic(name: str, *operands: Value) -> Value:
     """Call an LLVM intrinsic on reals, such as "sqrt" or "fabs"."""
     type = operands[0].type
-    prefix = f"v{type.count}" if isinstance(type, ir.VectorType) else ""
-    function = _declare(f"llvm.{name}.{prefix}f{8 * itemsize()}", type, [type] * len(operands))
+    suffix = f"f{8 * itemsize()}"
+    if isinstance(type, ir.VectorType):
+        suffix = f"v{type.count}{suffix}"
+    function = _declare(f"llvm.{name}.{suffix}", type, [type] * len(operands))
     return Value(builder().call(function, [x.ir for x in operands]))
 
 
 def each_lane(name: str, *operands: Value) -> Value:
     """Call a function of the C library, such as "erf", on one lane after another."""
+    if itemsize() == 4:
+        name += "f"
     type = operands[0].type
-    function = _declare(name + "f" * (itemsize() == 4), real(), [real()] * len(operands))
+    function = _declare(name, real(), [real()] * len(operands))
     result = Variable(0.0, type)
     for i in loop(0, type.count):
         scalars = [builder().extract_element(x.ir, i.ir) for x in operands]
@@ -220,12 +317,17 @@ def each_lane(name: str, *operands: Value) -> Value:
     return result.value
 
 
-class Variable:
-    """A value that loops and branches may change."""
+# Memory
 
-    def __init__(self, initial: Operand, type: ir.Type | None = None) -> None:
-        self._type = type or (initial.type if isinstance(initial, Value) else INTEGER)
-        self._slot = _Function.current.entry.alloca(self._type)
+
+class Variable:
+    """A value that loops and branches may change. A plain number is an integer by default."""
+
+    def __init__(self, initial: Operand, type: ir.Type = INTEGER) -> None:
+        if isinstance(initial, Value):
+            type = initial.type
+        self._type = type
+        self._slot = _Function.stack[-1].entry.alloca(type)
         self.value = initial
 
     @property
@@ -238,10 +340,11 @@ class Variable:
 
 
 class Pointer:
-    """An address in memory, of reals unless `element` is given."""
+    """An address in memory, of reals unless `element` is given. Offsets count elements."""
 
     def __init__(self, address: ir.Value, element: ir.Type | None = None) -> None:
-        self.ir, self.element = address, element or real()
+        self.ir = address
+        self.element = element or real()
 
     def __add__(self, offset: Operand) -> Pointer:
         index = [constant(offset, INTEGER).ir]
@@ -252,8 +355,7 @@ class Pointer:
 
     def __setitem__(self, offset: Operand, x: Operand) -> None:
         """Store a scalar, or all the lanes of a vector side by side."""
-        value = x if isinstance(x, Value) else constant(x, self.element)
-        builder().store(value.ir, (self + offset).ir, align=1)
+        builder().store(constant(x, self.element).ir, (self + offset).ir, align=1)
 
     def vector(self, offset: Operand, width: int) -> Value:
         """Load `width` neighbours."""
@@ -269,33 +371,46 @@ class Pointer:
         return ~Value(builder().ptrtoint(self.ir, INTEGER)).equals(0)
 
 
-def _opaque(address: ir.Value) -> ir.Value:
-    address.type = ADDRESS  # llvmlite still types the result of an allocation
-    return address
-
-
 def scratch(count: int) -> Pointer:
-    """Memory for `count` reals, private to the thread and not initialised."""
-    entry, size = _Function.current.entry, count * itemsize()
-    if size <= 4096:  # larger arrays could overflow a thread's stack
+    """Memory for `count` reals, private to the thread and not initialised.
+
+    It is set aside once, when the function is entered, wherever in the function this is called.
+    """
+    current = _Function.stack[-1]
+    entry = current.entry
+    size = count * itemsize()
+    if size <= _MOST_ON_STACK:
         memory = entry.alloca(ir.ArrayType(real(), count))
-        memory.align = VECTOR_BYTES
-        return Pointer(_opaque(memory))
-    memory = entry.call(_declare("malloc", ADDRESS, [INTEGER]), [INTEGER(size + 64)])
-    _Function.current.heap.append(memory)
-    padding = entry.and_(entry.neg(entry.ptrtoint(memory, INTEGER)), INTEGER(63))
+        memory.align = _CACHE_LINE
+        memory.type = ADDRESS  # llvmlite still gives an allocation a typed pointer
+        return Pointer(memory)
+    memory = entry.call(_declare("malloc", ADDRESS, [INTEGER]), [INTEGER(size + _CACHE_LINE)])
+    current.heap.append(memory)
+    padding = entry.and_(entry.neg(entry.ptrtoint(memory, INTEGER)), INTEGER(_CACHE_LINE - 1))
     return Pointer(entry.gep(memory, [padding], source_etype=ir.IntType(8)))
 
 
-def table(values: Sequence[float], element: ir.Type | None = None) -> Pointer:
-    """Constants that can be indexed at run time."""
-    module, type = builder().module, ir.ArrayType(element or real(), len(values))
+def table(values: Sequence[float] | np.ndarray, element: ir.Type | None = None) -> Pointer:
+    """Constants that can be indexed at run time, as reals unless `element` is an integer type."""
+    if element is None:
+        data = np.asarray(values, f"f{itemsize()}").tobytes()
+    else:
+        data = np.asarray(values, f"i{element.width // 8}").tobytes()
+    # As bytes, since llvmlite is slow to write out a long list of numbers.
+    module = builder().module
+    type = ir.ArrayType(ir.IntType(8), len(data))
     array = ir.GlobalVariable(module, type, module.get_unique_name("table"))
-    array.initializer, array.global_constant, array.linkage = type(list(values)), True, "private"
+    array.initializer = ir.Constant(type, bytearray(data))
+    array.global_constant = True
+    array.linkage = "private"
+    array.align = 8
     return Pointer(builder().inttoptr(builder().ptrtoint(array, INTEGER), ADDRESS), element)
 
 
-def when(condition: Value) -> contextlib.AbstractContextManager[Any]:
+# Control flow
+
+
+def when(condition: Value) -> contextlib.AbstractContextManager[object]:
     """`with when(condition):` runs its body only if the condition holds at run time."""
     return builder().if_then(condition.ir)
 
@@ -303,7 +418,9 @@ def when(condition: Value) -> contextlib.AbstractContextManager[Any]:
 @contextlib.contextmanager
 def repeat(condition: Callable[[], Value]) -> Iterator[None]:
     """`with repeat(lambda: condition):` is a while loop at run time."""
-    test, body, done = (builder().append_basic_block() for _ in range(3))
+    test = builder().append_basic_block()
+    body = builder().append_basic_block()
+    done = builder().append_basic_block()
     builder().branch(test)
     builder().position_at_end(test)
     builder().cbranch(condition().ir, body, done)
@@ -313,16 +430,20 @@ def repeat(condition: Callable[[], Value]) -> Iterator[None]:
     builder().position_at_end(done)
 
 
-def loop(start: Operand, stop: Operand, step: int = 1) -> Iterator[Value]:
+def loop(start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
     """`for i in loop(start, stop):` is a `range` loop at run time, upwards only."""
-    index = Variable(start, INTEGER)
+    index = Variable(start)
     with repeat(lambda: index.value < stop):
         yield index.value
         index.value += step
 
 
-def spans(count: int, size: int, start: Operand = 0) -> Iterator[tuple[Any, int]]:
-    """Cover `range(count)` with a run-time loop over pieces of `size`, and one shorter piece."""
+def spans(count: int, size: int, start: Index = 0) -> Iterator[tuple[Index, int]]:
+    """Cover `range(start, count)` in pieces, each given by its first index and its length.
+
+    Those of `size` are a loop at run time, and a shorter one may follow. `size` must divide
+    `start`.
+    """
     whole = count - count % size
     if whole:
         for index in loop(start, whole, size):
@@ -339,11 +460,11 @@ def subroutine(function: Callable[..., None]) -> Callable[..., None]:
     """
 
     @functools.wraps(function)
-    def call(*pointers: Pointer, **fixed: Any) -> None:
+    def call(*pointers: Pointer, **fixed: Hashable) -> None:
         name = f"{function.__name__}{fixed}"
-        new = name not in builder().module.globals
+        is_new = name not in builder().module.globals
         routine = _declare(name, ir.VoidType(), [ADDRESS] * len(pointers))
-        if new:
+        if is_new:
             routine.linkage = "private"
             for argument in routine.args:
                 argument.add_attribute("noalias")

@@ -1,25 +1,36 @@
-"""The kernel that takes a run of steps of any graph."""
+"""Launches the kernels of `march`, which take a run of steps of any graph."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from . import gate
 from .flags import UNFIT
-from .joining import attach, load, needs_gradient
+from .gate import Kernel
+from .joining import Gradients, attach, needs_gradient
+from .loading import compile_kernel, loader
 from .signature import Slots
+
+if TYPE_CHECKING:
+    from .march import Routine
+
+
+@loader
+def _kernel(dtype: torch.dtype, routine: "Routine", backward: bool) -> Kernel | None:
+    from . import march
+
+    if backward:
+        return compile_kernel(march.backward, dtype, routine)
+    return compile_kernel(march.forward, dtype, routine)
 
 
 class March:
-    """The kernels of a `programs.march.Routine`, each compiled when it is first needed."""
+    """The kernels of a `march.Routine`, each compiled when it is first needed."""
 
-    def __init__(self, routine: Any, dtype: torch.dtype) -> None:
-        self.routine, self.dtype = routine, dtype
-
-    def _kernels(self, name: str) -> gate.Kernel | None:
-        return load(f"_compiler.native.march.{name}", self.dtype, self.routine)
+    def __init__(self, routine: "Routine", dtype: torch.dtype) -> None:
+        self.routine = routine
+        self.dtype = dtype
 
     def __call__(
         self,
@@ -28,25 +39,51 @@ class March:
         parts: Sequence[Tensor],
         twin: Callable[..., Sequence[Tensor]],
     ) -> tuple[Sequence[Tensor], int] | None:
-        """The kept states part by part, and the flags. `twin(*sources, *parts)` gives the same."""
-        differentiated, kernel = needs_gradient(*sources, *parts), self._kernels("forward")
-        results = kernel(slots, *sources, *parts, differentiated) if kernel else None
-        if results is None or results[-1] & UNFIT:
+        """Take `slots.steps` steps.
+
+        Args:
+            slots: The states to keep.
+            sources: A tensor for each of the routine's sources, of the shape `source.axes()`.
+            parts: The first state, as `(batch, *part.shape)` for each part.
+            twin: `twin(*sources, *parts)` gives the same states in plain torch.
+
+        Returns:
+            The kept states part by part, and the flags; or None if the kernel cannot serve.
+        """
+        kernel = _kernel(self.dtype, self.routine, backward=False)
+        if kernel is None:
             return None
-        *paths, trail, flags = results
+        differentiated = needs_gradient(*sources, *parts)
+        launched = kernel(slots, *sources, *parts, differentiated)
+        if launched is None:
+            return None
+        (*paths, trail), flags = launched
+        if flags & UNFIT:
+            return None
         if not differentiated:
             return paths, flags
 
-        def backward(_: Any, saved: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Any] | None:
-            kernel, count = self._kernels("backward"), len(self.routine.sources)
-            found = kernel(slots, *saved[:count], saved[-1], *grads) if kernel else None
-            if found is None:
-                return None
-            of_sources: list[Any] = [None] * count
-            for (i, source), grad in zip(
-                self.routine.active.items(), found[len(grads) :], strict=False
-            ):
-                of_sources[i] = grad.sum(0) if source.input.shared else grad
-            return of_sources + found[: len(grads)]
+        def backward(
+            needed: Sequence[bool], saved: Sequence[Tensor], grads: Sequence[Tensor]
+        ) -> Gradients | None:
+            return self._backward(slots, saved[: len(self.routine.sources)], saved[-1], grads)
 
         return attach(paths, [*sources, *parts], backward, twin, [trail]), flags
+
+    def _backward(
+        self, slots: Slots, sources: Sequence[Tensor], trail: Tensor, grads: Sequence[Tensor]
+    ) -> Gradients | None:
+        """The gradients of the sources and then of the parts, given those of the kept states."""
+        kernel = _kernel(self.dtype, self.routine, backward=True)
+        if kernel is None:
+            return None
+        launched = kernel(slots, *sources, trail, *grads)
+        if launched is None:
+            return None
+        outputs, _ = launched
+        of_sources: list[Tensor | None] = [None] * len(sources)
+        for index, grad in zip(self.routine.active, outputs[len(grads) :], strict=True):
+            if self.routine.sources[index].input.shared:
+                grad = grad.sum(0)  # over the threads' shares
+            of_sources[index] = grad
+        return [*of_sources, *outputs[: len(grads)]]

@@ -14,7 +14,7 @@ from .arguments import Arguments
 from .emitter import Emitter
 from .language import Operand, Pointer, Value, loop, when, where
 from .signature import Keeps, Reads, Signature, Strided, Writes, declares
-from .tiles import Tile, Units
+from .tiles import Tile, Vectors
 
 
 class Part(NamedTuple):
@@ -68,11 +68,11 @@ class Routine:
     def __eq__(self, other: object) -> bool:
         return repr(other) == self._name
 
-    def state(self, emitter: Emitter) -> Units:
+    def state(self, emitter: Emitter) -> Vectors:
         """The parts lie side by side."""
-        return Units(self.size, self.width, emitter.units(self.parts[0].input).data)
+        return Vectors(self.size, self.width, emitter.vectors(self.parts[0].input).data)
 
-    def split(self, state: Units) -> Iterator[tuple[int, Part, Units]]:
+    def split(self, state: Vectors) -> Iterator[tuple[int, Part, Vectors]]:
         for i, part in enumerate(self.parts):
             yield (
                 i,
@@ -123,13 +123,13 @@ def _fetch(
             continue
         for piece in range(x.pieces):
             rows = given.at(piece) if step is None else given.at(step, piece)
-            into = emitter.units(x.input).part(piece * count // x.pieces, count // x.pieces)
+            into = emitter.vectors(x.input).part(piece * count // x.pieces, count // x.pieces)
             tile.fetch(into, rows, *given.strides[-2:])
 
 
-def _trail(args: Arguments, routine: Routine, tile: Tile, step: Value) -> Units:
+def _trail(args: Arguments, routine: Routine, tile: Tile, step: Value) -> Vectors:
     offset = (tile.index * args.steps + step) * (routine.size * routine.width)
-    return Units(routine.size, routine.width, args.trail + offset)
+    return Vectors(routine.size, routine.width, args.trail + offset)
 
 
 @declares(_forward_signature)
@@ -153,7 +153,7 @@ def forward(args: Arguments, routine: Routine) -> None:
                 _fetch(args, routine, emitter, tile, step)
                 state.copy(emitter.run()[0])
                 with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
-                    polisher.units(rough).copy(state)
+                    polisher.vectors(rough).copy(state)
                     state.part(0, rough.count).copy(polisher.run()[0])
                 with when(args.slots[step] >= 0):
                     for i, part, units in routine.split(state):
@@ -164,7 +164,7 @@ def forward(args: Arguments, routine: Routine) -> None:
                             units.clear()
 
 
-def _slot(args: Arguments, name: str, slot: Operand, units: Units) -> Pointer:
+def _slot(args: Arguments, name: str, slot: Operand, units: Vectors) -> Pointer:
     return getattr(args, name) + args.batch * slot * units.count
 
 
@@ -176,10 +176,10 @@ def backward(args: Arguments, routine: Routine) -> None:
     wanted += [x.input.ids() for x in own.values()]
     outputs = [routine.gradients.of(ids).ids for ids in wanted]
     emitter = Emitter(args, routine.graph, outputs, routine.width, ["accumulate"])
-    seeds, arrived = emitter.units(routine.seeds), Units(routine.size, routine.width)
-    totals = {i: Units(x.input.count, routine.width) for i, x in own.items() if not x.timed}
+    seeds, arrived = emitter.vectors(routine.seeds), Vectors(routine.size, routine.width)
+    totals = {i: Vectors(x.input.count, routine.width) for i, x in own.items() if not x.timed}
 
-    def put(i: int, units: Units, step: Operand) -> None:
+    def put(i: int, units: Vectors, step: Operand) -> None:
         pieces = own[i].pieces
         for piece in range(pieces):
             part = units.part(piece * units.count // pieces, units.count // pieces)

@@ -5,15 +5,19 @@ may begin with `...`, for any leading axes, which together have the length "batc
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-# A launch passes 64-bit words: this header, the lengths, the strides, then one for each argument.
-TICKET, FLAGS, SHARES, HEADER = range(4)
+# A launch passes 64-bit words: a header, the lengths, the strides, the inputs and the outputs.
+TICKET = 0  # the counter from which threads draw their shares of the work
+FLAGS = 1  # what the kernel tells its caller
+SHARES = 2  # into how many shares the work is divided
+HEADER = 3  # the number of these words
 
-Axes = tuple[Any, ...]
+Axes = tuple[int | str | EllipsisType, ...]
 
 
 class Reads(NamedTuple):
@@ -42,6 +46,8 @@ class Writes(NamedTuple):
 class Keeps(NamedTuple):
     """`Slots`, which give the lengths "steps" and "kept". The kernel sees each step's slot."""
 
+    axes: Axes = ("steps", "kept")
+
 
 class Number(NamedTuple):
     """A float or an integer. No address may depend on it."""
@@ -55,6 +61,10 @@ class Length(NamedTuple):
     axis: str
 
 
+InputDeclaration = Reads | Strided | Keeps | Length | Number
+Declaration = InputDeclaration | Writes
+
+
 class Signature(NamedTuple):
     """The arguments by name, and the kernel's cost, by which the gate chooses how many threads.
 
@@ -62,41 +72,59 @@ class Signature(NamedTuple):
     `width`, rounded up.
     """
 
-    arguments: Mapping[str, Reads | Strided | Writes | Keeps | Length | Number]
+    arguments: Mapping[str, Declaration]
     cost: float  # nanoseconds for each "batch" and each of the "steps", roughly
     width: int = 1
 
+    def inputs(self) -> dict[str, InputDeclaration]:
+        return {name: x for name, x in self.arguments.items() if not isinstance(x, Writes)}
+
+    def outputs(self) -> dict[str, Writes]:
+        return {name: x for name, x in self.arguments.items() if isinstance(x, Writes)}
+
     def lengths(self) -> list[str]:
         """The names of the axes, in the order in which the kernel receives their lengths."""
-        axes = [axis for x in self.arguments.values() for axis in getattr(x, "axes", ())]
-        keeps = any(isinstance(x, Keeps) for x in self.arguments.values())
-        named = {axis for axis in axes if isinstance(axis, str)}
-        return sorted(named | {"batch"} | ({"steps", "kept"} if keeps else set()))
+        names = {"batch"}
+        for declared in self.arguments.values():
+            if not isinstance(declared, Number | Length):
+                names.update(axis for axis in declared.axes if isinstance(axis, str))
+        return sorted(names)
 
 
-Program = TypeVar("Program", bound=Callable[..., None])
+class Program(NamedTuple):
+    """The source of a family of kernels, one for each choice of its fixed arguments.
+
+    `signature(*fixed)` declares a kernel's arguments, and `write(arguments, *fixed)` emits its
+    code. The `repr` of the fixed arguments must identify them, since it names the kernel on disk.
+    """
+
+    signature: Callable[..., Signature]
+    write: Callable[..., None]
 
 
-def declares(signature: Callable[..., Signature]) -> Callable[[Program], Program]:
-    """Give a program its signature, a function of the program's own fixed arguments."""
-
-    def decorate(program: Program) -> Program:
-        program.signature = signature  # type: ignore[attr-defined]
-        return program
-
-    return decorate
+def declares(signature: Callable[..., Signature]) -> Callable[[Callable[..., None]], Program]:
+    """A decorator that makes a `Program` of a function in the kernel language."""
+    return lambda write: Program(signature, write)
 
 
 class Slots:
-    """Which states of a run of steps are kept, in order. Each has exactly one place."""
+    """Which states of a run of steps are kept, in order. Each has exactly one place.
+
+    Attributes:
+        steps: The length of the run.
+        kept: The steps after which the state is kept, ascending.
+        of_step: `(steps,)`, each step's place among those, or -1.
+    """
 
     def __init__(self, kept: np.ndarray, steps: int) -> None:
-        of_step = np.full(steps, -1, dtype=np.int64)
-        of_step[kept] = 0
-        self.steps, self.kept = steps, np.flatnonzero(of_step == 0)
-        of_step[self.kept] = np.arange(len(self.kept))
-        self.of_step = of_step
-        self.kept.flags.writeable = of_step.flags.writeable = False
+        self.steps = steps
+        self.of_step = np.full(steps, -1, dtype=np.int64)
+        self.of_step[kept] = 0
+        self.kept = np.flatnonzero(self.of_step == 0)
+        self.of_step[self.kept] = np.arange(len(self.kept))
+        # Kernels compute addresses from these without a check.
+        self.kept.flags.writeable = False
+        self.of_step.flags.writeable = False
 
     def pick(self, path: torch.Tensor) -> torch.Tensor:
         """The kept entries of a tensor that has one for every step."""

@@ -1,15 +1,19 @@
 """Moves the rows of neighbouring samples between memory and lanes."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 
 from .arguments import Arguments, Array
 from .language import (
     INTEGER,
+    Index,
     Operand,
     Pointer,
     Value,
     concatenate,
     constant,
+    lane_numbers,
     lanes,
     loop,
     minimum,
@@ -18,122 +22,151 @@ from .language import (
     when,
 )
 
-_MOST_SHUFFLED = 16  # entries of a row; longer ones take too long to compile
+_MOST_UNROLLED = 16  # entries of a row; longer ones take too long to compile
 
 
-class Units:
-    """`count` vectors of lanes, in scratch memory unless `data` is given."""
+class Vectors:
+    """`count` vectors of `width` lanes, side by side, in scratch memory unless `data` is given."""
 
     def __init__(self, count: int, width: int, data: Pointer | None = None) -> None:
-        self.count, self.width, self.data = count, width, data or scratch(count * width)
+        self.count = count
+        self.width = width
+        self.data = data or scratch(count * width)
 
-    def __getitem__(self, index: Operand) -> Value:
+    @staticmethod
+    def of(values: Sequence[Value]) -> Vectors:
+        vectors = Vectors(len(values), values[0].type.count)
+        for i, value in enumerate(values):
+            vectors[i] = value
+        return vectors
+
+    def __getitem__(self, index: Index) -> Value:
         return self.data.vector(index * self.width, self.width)
 
-    def __setitem__(self, index: Operand, x: Operand) -> None:
+    def __setitem__(self, index: Index, x: Operand) -> None:
         self.data[index * self.width] = constant(x, lanes(self.width))
 
-    def indices(self) -> Iterator[Operand]:
+    def values(self) -> list[Value]:
+        return [self[i] for i in range(self.count)]
+
+    def indices(self) -> Iterator[Index]:
         """Loop over the vectors, at compile time if they are few."""
-        return iter(range(self.count)) if self.count <= _MOST_SHUFFLED else loop(0, self.count)
+        if self.count <= _MOST_UNROLLED:
+            return iter(range(self.count))
+        return loop(0, self.count)
 
     def clear(self) -> None:
         for i in self.indices():
             self[i] = 0.0
 
-    def copy(self, source: "Units") -> None:
+    def copy(self, source: Vectors) -> None:
         for i in self.indices():
             self[i] = source[i]
 
-    def part(self, start: int, count: int) -> "Units":
-        return Units(count, self.width, self.data + start * self.width)
+    def part(self, start: int, count: int) -> Vectors:
+        """Some of the vectors, in the same memory."""
+        return Vectors(count, self.width, self.data + start * self.width)
 
 
 class Tile:
     """Neighbouring items, one in each lane. Spare lanes repeat the last item.
 
-    An item is a sample, or one of the `group` equal pieces of a sample's row. Packed rows of a full
-    tile move as vectors and are transposed in registers. Anything else moves number by number.
+    An item is a sample, or one of the `group` equal pieces of a sample's row. Short, packed rows of
+    a full tile move as vectors and are transposed in registers. Others move number by number.
     """
 
     def __init__(self, index: Value, batch: Value, width: int, group: int = 1) -> None:
-        self.index, self.items, self.width, self.group = index, batch * group, width, group
-        self.type, self.first = lanes(width), index * width
-        self._full = self.first + width <= self.items
+        self.index = index
+        self.width = width
+        self.type = lanes(width)
+        self.first = index * width  # the item in the first lane
+        self._batch = batch
+        self._group = group
+        self._items = batch * group
+        self._is_full = self.first + width <= self._items
 
     def own(self) -> Value:
         """The lanes that are not spare."""
-        return Value(lanes(self.width, INTEGER)(list(range(self.width)))) + self.first < self.items
+        return lane_numbers(self.width, INTEGER) + self.first < self._items
 
-    def _row(self, rows: Pointer, item: Value, down: Operand, piece: Operand) -> Pointer:
-        return rows + (item // self.group * down + item % self.group * piece)
+    def _start(self, rows: Pointer, item: Value, row_stride: Index, piece_stride: Index) -> Pointer:
+        return rows + (item // self._group * row_stride + item % self._group * piece_stride)
 
-    def fetch(self, into: Units, rows: Pointer, down: Operand, along: Operand = 1) -> None:
-        """Read each item's entries, given the strides of the rows and of their entries."""
-        count, width = into.count, self.width
-        down, along = constant(down, INTEGER), constant(along, INTEGER)
-        shared = down.equals(0) & (along.equals(0) | int(self.group == 1))
-        packed = down.equals(count * self.group) & (along.equals(1) | int(count * self.group == 1))
-        packed = packed & self._full & int(count <= _MOST_SHUFFLED)
-        with when(shared):
+    def fetch(self, into: Vectors, rows: Pointer, row_stride: Index, stride: Index = 1) -> None:
+        """Read each item's entries, given the strides between rows and within them."""
+        count = into.count
+        row_length = count * self._group
+        row_stride = constant(row_stride, INTEGER)
+        stride = constant(stride, INTEGER)
+
+        is_shared = row_stride.equals(0)
+        if self._group > 1:
+            is_shared &= stride.equals(0)
+        with when(is_shared):
             for j in into.indices():
-                into[j] = rows[along * j]
-        if count <= _MOST_SHUFFLED:
-            with when(packed):
-                block = rows.vector(self.first * count, width * count)
+                into[j] = rows[stride * j]
+
+        is_done = is_shared
+        if count <= _MOST_UNROLLED:
+            is_packed = self._is_full & row_stride.equals(row_length)
+            if row_length > 1:
+                is_packed &= stride.equals(1)
+            with when(is_packed):
+                block = rows.vector(self.first * count, self.width * count)
                 for j in range(count):
-                    into[j] = shuffle(block, block, range(j, width * count, count))
-        with when(~(shared | packed)):
-            buffer = Units(count, width)  # so that `into` may live in registers
-            for lane in loop(0, width):
-                item = minimum(self.first + lane, self.items - 1)
-                row = self._row(rows, item, down, along * count)
+                    into[j] = shuffle(block, block, range(j, self.width * count, count))
+            is_done |= is_packed
+
+        with when(~is_done):
+            buffer = Vectors(count, self.width)  # so that `into` may live in registers
+            for lane in loop(0, self.width):
+                item = minimum(self.first + lane, self._items - 1)
+                row = self._start(rows, item, row_stride, stride * count)
                 for j in into.indices():
-                    buffer.data[lane + j * width] = row[along * j]
+                    buffer.data[lane + j * self.width] = row[stride * j]
             into.copy(buffer)
 
-    def put(self, source: Units, rows: Pointer, down: int) -> None:
+    def put(self, source: Vectors, rows: Pointer, row_stride: int) -> None:
         """The reverse of `fetch`. Spare lanes are dropped."""
-        count, width = source.count, self.width
-        may_pack = down == count * self.group and count <= _MOST_SHUFFLED
-        if may_pack:
-            with when(self._full):
-                order = [j * width + lane for lane in range(width) for j in range(count)]
-                block = concatenate([source[j] for j in range(count)])
-                rows[self.first * count] = shuffle(block, block, order)
-        with when(~self._full | int(not may_pack)):
-            buffer = Units(count, width)
-            buffer.copy(source)
-            for lane in loop(0, minimum(self.items - self.first, width)):
-                row = self._row(rows, self.first + lane, down, count)
-                for j in source.indices():
-                    row[j] = buffer.data[lane + j * width]
+        count = source.count
+        if count > _MOST_UNROLLED or row_stride != count * self._group:
+            self._put_one_by_one(source, rows, row_stride)
+            return
+        with when(self._is_full):
+            order = [j * self.width + lane for lane in range(self.width) for j in range(count)]
+            block = concatenate(source.values())
+            rows[self.first * count] = shuffle(block, block, order)
+        with when(~self._is_full):
+            self._put_one_by_one(source, rows, row_stride)
 
-    def _values(self, rows: Pointer, down: Operand, along: Operand, count: int) -> list[Value]:
-        self.fetch(units := Units(count, self.width), rows, down, along)
-        return [units[j] for j in range(count)]
+    def _put_one_by_one(self, source: Vectors, rows: Pointer, row_stride: int) -> None:
+        buffer = Vectors(source.count, self.width)  # so that `source` may live in registers
+        buffer.copy(source)
+        for lane in loop(0, minimum(self._items - self.first, self.width)):
+            row = self._start(rows, self.first + lane, row_stride, source.count)
+            for j in source.indices():
+                row[j] = buffer.data[lane + j * self.width]
 
-    def read(self, array: Array, step: Operand, count: int) -> list[Value]:
-        """`count` entries for each item, from `array[step]`."""
-        _, between_items, between_entries = array.strides
-        return self._values(array.at(step), between_items, between_entries, count)
+    def read(self, array: Array, step: Index, count: int) -> list[Value]:
+        """`count` entries for each item, from `[step]` of a `(steps, batch, row)` array."""
+        _, row_stride, stride = array.strides
+        vectors = Vectors(count, self.width)
+        self.fetch(vectors, array.at(step), row_stride, stride)
+        return vectors.values()
 
-    def load(self, pointer: Pointer, slot: Operand, count: int) -> list[Value]:
-        """`[slot, items]` of a contiguous `(slots, items, count)` tensor."""
-        return self._values(pointer + self.items * slot * count, count * self.group, 1, count)
+    def load(self, pointer: Pointer, slot: Index, count: int) -> list[Value]:
+        """`count` entries for each item, from `[slot]` of a contiguous `(slots, items, count)`."""
+        vectors = Vectors(count, self.width)
+        self.fetch(vectors, pointer + self._items * slot * count, count * self._group)
+        return vectors.values()
 
-    def store(
-        self, pointer: Pointer, slot: Operand, values: Sequence[Value], spare: int = 0
-    ) -> None:
+    def store(self, pointer: Pointer, slot: Index, values: Sequence[Value], spare: int = 0) -> None:
         """The reverse of `load`, where each sample's row has `spare` more entries at its end."""
-        units, down = Units(len(values), self.width), len(values) * self.group + spare
-        for j, value in enumerate(values):
-            units[j] = value
-        self.put(units, pointer + self.items // self.group * slot * down, down)
+        row_stride = len(values) * self._group + spare
+        self.put(Vectors.of(values), pointer + self._batch * slot * row_stride, row_stride)
 
 
-def tiles(args: Arguments, width: int, group: int = 1) -> Iterator[Tile]:
+def tiles(args: Arguments, width: int) -> Iterator[Tile]:
     """Loop over this thread's tiles of the batch."""
-    for _, start, stop in args.split((args.batch * group + (width - 1)) // width):
-        for index in loop(start, stop):
-            yield Tile(index, args.batch, width, group)
+    for index in args.items((args.batch + (width - 1)) // width):
+        yield Tile(index, args.batch, width)

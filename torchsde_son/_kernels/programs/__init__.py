@@ -1,1 +1,1 @@
-"""The kernels' own code, in the language of `_jit`. It knows nothing of torch."""
+"""The hand-written kernels' own code, in the language of `_compiler.native`."""

@@ -4,57 +4,61 @@ from collections.abc import Callable, Iterator
 
 from ..._compiler.native.arguments import Array
 from ..._compiler.native.closed_form import POSITIONS
-from ..._compiler.native.language import Operand, Value, loop, when
+from ..._compiler.native.language import Index, Value, loop, when
 from .matrices import Matrix
-from .signatures import Turns
+from .turns import Turns
+
+_MOST_UNROLLED = 8  # rows
 
 
-def rotations(job: Turns, backward: bool) -> Iterator[Value]:
-    for share, start, stop in job.args.split(job.items):
-        job.move_vector(share, backward)
-        yield from loop(start, stop)
-
-
-def basis(n: int) -> Iterator[tuple[Operand, Operand, Operand]]:
+def basis(n: int) -> Iterator[tuple[Index, Index, Index]]:
     """Loop over the coordinates: each one's index, and the row and column of its +1."""
     for index, (i, j) in enumerate(POSITIONS[min(n, 3)]):
         yield index, i, j
-    if n <= 8:
-        yield from ((i * (i - 1) // 2 + j, i, j) for i in range(3, n) for j in range(i))
-        return
-    for row in loop(3, n):
+    each: Callable[..., range | Iterator[Value]] = loop
+    if n <= _MOST_UNROLLED:
+        each = range
+    for row in each(3, n):
         first = row * (row - 1) // 2
-        for column in loop(0, row):
+        for column in each(0, row):
             yield first + column, row, column
 
 
-class Row:
-    """The coordinates of one rotation at one step."""
+class _Coordinates:
+    """Those of one rotation at one step, within a `(steps, batch, coordinates)` array."""
 
-    def __init__(self, job: Turns, array: Array, step: Value, item: Value) -> None:
-        self._pointer = array.at(step, item // job.group, item % job.group * job.dim)
+    def __init__(self, turns: Turns, array: Array, step: Value, item: Value) -> None:
+        rotations = turns.turning.rotations
+        self._pointer = array.at(step, item // rotations, item % rotations * turns.turning.dim)
         self._stride = array.strides[2]
 
-    def __getitem__(self, index: Operand) -> Value:
+    def __getitem__(self, index: Index) -> Value:
         return self._pointer[self._stride * index]
 
 
-def write_hat(Z: Matrix, job: Turns, step: Value, item: Value, sign: int) -> None:
-    a, b, dW = (Row(job, x, step, item) for x in (job.a, job.b, job.dW))
-    for index, i, j in basis(Z.n):
-        z = (a[index] * job.args.h + b[index] * dW[index]) * sign
-        Z[i, j], Z[j, i] = z, -z
-    for i in loop(0, Z.n):
+def write_hat(Z: Matrix, turns: Turns, step: Value, item: Value, sign: int) -> None:
+    """Fill `Z` with `sign hat(a h + b dW)`."""
+    a = _Coordinates(turns, turns.a, step, item)
+    b = _Coordinates(turns, turns.b, step, item)
+    dW = _Coordinates(turns, turns.dW, step, item)
+    for index, i, j in basis(Z.rows):
+        z = (a[index] * turns.args.h + b[index] * dW[index]) * sign
+        Z[i, j] = z
+        Z[j, i] = -z
+    for i in loop(0, Z.rows):
         Z[i, i] = 0.0
 
 
-def write_gradients(
-    job: Turns, step: Value, item: Value, of: Callable[[Operand, Operand], Value]
-) -> None:
-    """Those of `a`, `b` and `dW`, given that `of` the coordinate with +1 at a row and column."""
-    args, b, dW = job.args, Row(job, job.b, step, item), Row(job, job.dW, step, item)
-    row = (step * args.batch + item // job.group) * job.size + item % job.group * job.dim
-    for out, factors in (args.grad_a, None), (args.grad_b, dW), (args.grad_dW, b):
+def write_gradients(grad_Z: Matrix, turns: Turns, step: Value, item: Value) -> None:
+    """Write those of `a`, `b` and `dW` that are wanted, given that of `hat(a h + b dW)`."""
+    args = turns.args
+    turning = turns.turning
+    b = _Coordinates(turns, turns.b, step, item)
+    dW = _Coordinates(turns, turns.dW, step, item)
+    sample = step * args.batch + item // turning.rotations
+    first = sample * turning.coordinates + item % turning.rotations * turning.dim
+    factors: list[Callable[[Index], Value]] = [lambda _: args.h, dW.__getitem__, b.__getitem__]
+    for out, factor in zip((args.grad_a, args.grad_b, args.grad_dW), factors, strict=True):
         with when(out.given()):
-            for index, i, j in basis(job.n):
-                out[row + index] = of(i, j) * (factors[index] if factors else args.h)
+            for index, i, j in basis(turning.n):
+                out[first + index] = (grad_Z[i, j] - grad_Z[j, i]) * factor(index)

@@ -1,203 +1,183 @@
-"""Turns a few orthonormal columns by a power series in `Z`, and never forms the rotation."""
+"""Turns a few orthonormal columns by a power series in `Z`, and never forms the rotation.
 
-from collections.abc import Iterator
-from typing import Any
+A frame is held transposed, so that each of its columns is a row of whole vectors.
+"""
 
 from ..._common.series import COLUMN_LIMIT, POLISH_EVERY, column_series
 from ..._compiler.native.arguments import Arguments
 from ..._compiler.native.flags import UNFIT
 from ..._compiler.native.language import (
-    Operand,
+    Index,
     Pointer,
     Value,
     Variable,
-    constant,
-    itemsize,
+    epsilon,
     lanes,
     loop,
     minimum,
     real,
     repeat,
-    scratch,
     spans,
     subroutine,
     table,
     when,
 )
 from ..._compiler.native.signature import declares
+from ..turning import Turning
 from . import signatures
-from .coordinates import rotations, write_gradients, write_hat
-from .matrices import Layout, Matrix
-from .signatures import Turns
+from .coordinates import write_gradients, write_hat
+from .matrices import Matrix, Shape
+from .turns import Turns
 
 
 @subroutine
-def _transposed_product(out: Pointer, Z: Pointer, v: Pointer, *, layout: Layout) -> None:
+def _transposed_product(out: Pointer, Z: Pointer, v: Pointer, *, shape: Shape) -> None:
     """`out = Z^T v`, in two partial sums so that neither waits for the other."""
-    n, width, stride = layout
+    n, _, width, stride = shape
     for column, columns in spans(stride, 4 * width):
-        cells = range(0, columns, width)
-        sums = [[Variable(0.0, lanes(width)) for _ in cells] for _ in range(2)]
+        offsets = range(0, columns, width)
+        sums = {(k, j): Variable(0.0, lanes(width)) for k in range(2) for j in offsets}
         for first, count in spans(n, 2):
             for k in range(count):
-                for j, total in zip(cells, sums[k], strict=True):
-                    total.value += (Z + (first + k) * stride + column).vector(j, width) * v[
-                        first + k
-                    ]
-        for j, even, odd in zip(cells, *sums, strict=True):
-            out[column + j] = even.value + odd.value
+                row = Z + ((first + k) * stride + column)
+                for j in offsets:
+                    sums[k, j].value += row.vector(j, width) * v[first + k]
+        for j in offsets:
+            out[column + j] = sums[0, j].value + sums[1, j].value
 
 
-class _Vectors:
-    """`count` vectors of length n, each padded with zeros as a matrix's row is."""
+def _load(X: Matrix, frame: Pointer, add: bool = False) -> None:
+    """Read a contiguous `(n, p)` frame into the `(p, n)` matrix `X`, or add it to that."""
+    for c in loop(0, X.rows):
+        for i in loop(0, X.columns):
+            entry = frame[i * X.rows + c]
+            if add:
+                entry = X[c, i] + entry
+            X[c, i] = entry
 
-    def __init__(self, layout: Layout, count: int) -> None:
-        (self._n, self._width, self._stride), self._count = layout, count
-        self._data = scratch(count * self._stride)
-        self.clear()
 
-    def __getitem__(self, index: Operand) -> Pointer:
-        return self._data + index * self._stride
-
-    def _offsets(self) -> Iterator[Operand]:
-        return (
-            iter(range(0, self._stride, self._width))
-            if self._n <= 64
-            else loop(0, self._stride, self._width)
-        )
-
-    def clear(self) -> None:
-        for offset in loop(0, self._count * self._stride, self._width):
-            self._data[offset] = constant(0.0, lanes(self._width))
-
-    def combine(self, out: Pointer, *terms: tuple[Operand, Pointer]) -> None:
-        for j in self._offsets():
-            first, *others = (v.vector(j, self._width) * weight for weight, v in terms)
-            out[j] = sum(others, first)
-
-    def dot(self, x: Pointer, y: Pointer) -> Value:
-        total = Variable(0.0, lanes(self._width))
-        for j in self._offsets():
-            total.value += x.vector(j, self._width) * y.vector(j, self._width)
-        return total.value.fold()
-
-    def load(self, frame: Pointer, add: bool = False) -> None:
-        """The columns of a contiguous `(n, count)` matrix."""
-        for c in loop(0, self._count):
-            for i in loop(0, self._n):
-                x = frame[i * self._count + c]
-                self[c][i] = self[c][i] + x if add else x
-
-    def store(self, frame: Pointer) -> None:
-        for c in loop(0, self._count):
-            for i in loop(0, self._n):
-                frame[i * self._count + c] = self[c][i]
+def _store(X: Matrix, frame: Pointer) -> None:
+    for c in loop(0, X.rows):
+        for i in loop(0, X.columns):
+            frame[i * X.rows + c] = X[c, i]
 
 
 class _Series:
-    """The powers of a matrix's transpose, applied to one column."""
+    """The powers of `Z^T`, applied to one column.
 
-    def __init__(self, job: Turns, Z: Matrix) -> None:
-        self._eps = 2.0**-23 if itemsize() == 4 else 2.0**-52
-        coefficients, bounds = column_series(job.kind, self._eps)
-        self._job, self._Z, self.most = job, Z, len(coefficients) - 1
-        self.coefficients, self._bounds = table(coefficients), table(bounds)
-        self.terms = _Vectors(Z.layout, self.most + 1)
+    Attributes:
+        coefficients: Those of the retraction's series.
+        most: The highest power that is ever taken.
+        terms: Row `k` is `(Z^T)^k` times the column.
+    """
 
-    def run(self, column: Pointer, least: Operand = 1) -> Value:
-        """Fill `terms` until they no longer count, and return the last one's power."""
-        terms, power = self.terms, Variable(0)
-        terms.combine(terms[0], (1, column))
-        size = Variable(first := terms.dot(column, column))
+    def __init__(self, args: Arguments, kind: str, Z: Matrix) -> None:
+        coefficients, bounds = column_series(kind, epsilon())
+        self._args = args
+        self._limit = COLUMN_LIMIT[kind]
+        self._Z = Z
+        self._bounds = table(bounds)
+        self.coefficients = table(coefficients)
+        self.most = len(coefficients) - 1
+        self.terms = Matrix.zeros(self.most + 1, Z.rows)
 
-        def counts() -> Value:
+    def run(self, column: Matrix, least: Index = 1) -> Value:
+        """Fill `terms` until they no longer count, and return the last one's power.
+
+        It flags a `Z` that stretches a term by more than the limit of the series.
+        """
+        self.terms.row(0).combine((1, column))
+        power = Variable(0)
+        first_square = column.squared_norm()
+        last_square = Variable(first_square)
+
+        def goes_on() -> Value:
             bound = self._bounds[power.value]
-            matters = size.value * bound * bound > first * (self._eps / 8) ** 2
-            return (matters | (power.value < least)) & (power.value < self.most)
+            counts = last_square.value * bound * bound > first_square * (epsilon() / 8) ** 2
+            return (counts | (power.value < least)) & (power.value < self.most)
 
-        self._job.args.flag(UNFIT, ~(first < 1e30))
-        with repeat(counts):
+        self._args.flag(UNFIT, ~(first_square < 1e30))
+        with repeat(goes_on):
+            before = self.terms.row(power.value)
             power.value += 1
-            term = terms[power.value]
-            _transposed_product(term, self._Z.data, terms[power.value - 1], layout=self._Z.layout)
-            square = terms.dot(term, term)
-            self._job.args.flag(
-                UNFIT, ~(square <= size.value * COLUMN_LIMIT[self._job.kind] ** 2 + 1e-36)
-            )
-            size.value = square
+            term = self.terms.row(power.value)
+            _transposed_product(term.data, self._Z.data, before.data, shape=self._Z.shape)
+            square = term.squared_norm()
+            self._args.flag(UNFIT, ~(square <= last_square.value * self._limit**2 + 1e-36))
+            last_square.value = square
         return power.value
 
-    def add_to(self, column: Pointer, last: Value) -> None:
-        """Add the series but for its first term, the small terms first. It uses up `terms[0]`."""
-        terms = self.terms
-        terms.combine(terms[0], (self.coefficients[last], terms[last]))
+    def add_to(self, column: Matrix, last: Value) -> None:
+        """Add the series but for its first term, the small terms first. It overwrites that term."""
+        total = self.terms.row(0)
+        total.combine((self.coefficients[last], self.terms.row(last)))
         for done in loop(1, last):
-            terms.combine(
-                terms[0], (1, terms[0]), (self.coefficients[last - done], terms[last - done])
-            )
-        terms.combine(column, (1, column), (1, terms[0]))
-
-
-def _polish(X: _Vectors, spare: _Vectors, columns: int) -> None:
-    """One Newton-Schulz step towards the nearest orthonormal columns."""
-    for c in loop(0, columns):
-        X.combine(spare[c], ((1 - X.dot(X[c], X[c])) * 0.5, X[c]))
-        for other in loop(0, columns):
-            with when(~other.equals(c)):
-                X.combine(spare[c], (1, spare[c]), (X.dot(X[other], X[c]) * -0.5, X[other]))
-    for c in loop(0, columns):
-        X.combine(X[c], (1, X[c]), (1, spare[c]))
+            power = last - done
+            total.combine((1, total), (self.coefficients[power], self.terms.row(power)))
+        column.combine((1, column), (1, total))
 
 
 @declares(signatures.turn)
-def turn(args: Arguments, *fixed: Any) -> None:
-    job = Turns(args, *fixed)
-    Z, size = Matrix(job.n), job.n * job.columns
-    series, X, spare = (
-        _Series(job, Z),
-        _Vectors(Z.layout, job.columns),
-        _Vectors(Z.layout, job.columns),
-    )
-    for item in rotations(job, backward=False):
-        X.load(args.start + item * size)
-        for step in loop(0, job.steps):
-            write_hat(Z, job, step, item, sign=-1)
-            for c in loop(0, job.columns):
-                series.add_to(X[c], series.run(X[c]))
-            with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
-                _polish(X, spare, job.columns)
-            with when(job.slot(step) >= 0):
-                X.store(args.path + (job.slot(step) * job.items + item) * size)
+def turn(args: Arguments, turning: Turning) -> None:
+    turns = Turns(args, turning)
+    Z = Matrix.zeros(turning.n, turning.n)
+    X = Matrix.zeros(turning.columns, turning.n)
+    series = _Series(args, turning.kind, Z)
+    for item in turns.share_out(turns.items, backward=False):
+        _load(X, turns.item(args.start, item))
+        for step in loop(0, turns.steps):
+            write_hat(Z, turns, step, item, sign=-1)  # the series takes powers of the transpose
+            for c in loop(0, turning.columns):
+                series.add_to(X.row(c), series.run(X.row(c)))
+            if turning.is_run:
+                with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
+                    X.transpose(X.mT.polished())
+            with when(turns.slot(step) >= 0):
+                _store(X, turns.item(args.path, item, turns.slot(step)))
 
 
 @declares(signatures.turn_backward)
-def turn_backward(args: Arguments, *fixed: Any) -> None:
-    """With `U_j = (Z^T)^j G` and `V_k = Z^k X`, `Z` has the gradient `sum c_(j+k+1) U_j V_k^T`."""
-    job = Turns(args, *fixed)
-    Z, M, size = Matrix(job.n), Matrix(job.n), job.n * job.columns
-    X, G, W = (_Vectors(Z.layout, count) for count in (job.columns, job.columns, 1))
-    U, V = _Series(job, Z), _Series(job, Z)
-    for item in rotations(job, backward=True):
+def turn_backward(args: Arguments, turning: Turning) -> None:
+    """`G` is the gradient of the frame `X`, and `c` are the coefficients of the series.
+
+    With `U_j = (Z^T)^j G` and `V_k = Z^k X`, `Z` has the gradient `sum c_(j+k+1) U_j V_k^T`.
+    """
+    turns = Turns(args, turning)
+    Z = Matrix.zeros(turning.n, turning.n)
+    grad_Z = Matrix.zeros(turning.n, turning.n)
+    X = Matrix.zeros(turning.columns, turning.n)
+    G = Matrix.zeros(turning.columns, turning.n)
+    U = _Series(args, turning.kind, Z)
+    V = _Series(args, turning.kind, Z)
+    for item in turns.share_out(turns.items, backward=True):
         G.clear()
-        for done in loop(0, job.steps):
-            step = job.steps - 1 - done
-            with when(job.slot(step) >= 0):
-                G.load(args.grad_path + (job.slot(step) * job.items + item) * size, add=True)
-            X.load(job.before(step) + item * size)
-            write_hat(Z, job, step, item, sign=1)
-            M.clear()
-            for c in loop(0, job.columns):
-                last = U.run(G[c], reached := V.run(X[c]))
+        for done in loop(0, turns.steps):
+            step = turns.steps - 1 - done
+            with when(turns.slot(step) >= 0):
+                _load(G, turns.item(args.grad_path, item, turns.slot(step)), add=True)
+            _load(X, turns.item(turns.before(step), item))
+            write_hat(Z, turns, step, item, sign=1)
+            grad_Z.clear()
+            for c in loop(0, turning.columns):
+                # Both series must reach the same power, and either may need the higher one.
+                reached = V.run(X.row(c))
+                last = U.run(G.row(c), least=reached)
                 with when(last > reached):
-                    V.run(X[c], last)
-                for j in loop(0, minimum(last + 1, U.most)):
-                    W.clear()
-                    for k in loop(0, minimum(last + 1, U.most) - j):  # `V` holds `(-Z)^k X`
-                        sign = (1 - (k & 1) * 2).cast("sitofp", real())
-                        W.combine(W[0], (1, W[0]), (U.coefficients[j + k + 1] * sign, V.terms[k]))
-                    for i in loop(0, job.n):
-                        row = M.data + i * M.stride
-                        W.combine(row, (1, row), (U.terms[j][i], W[0]))
-                U.add_to(G[c], last)
-            write_gradients(job, step, item, lambda i, j: M[i, j] - M[j, i])
-        G.store(args.grad_start + item * size)
+                    V.run(X.row(c), least=last)
+                _add_outer_products(grad_Z, U, V, minimum(last + 1, U.most))
+                U.add_to(G.row(c), last)
+            write_gradients(grad_Z, turns, step, item)
+        _store(G, turns.item(args.grad_start, item))
+
+
+def _add_outer_products(grad_Z: Matrix, U: _Series, V: _Series, count: Value) -> None:
+    """Add `c_(j+k+1) U_j V_k^T` for `j + k < count`. The terms of `V` hold `(-Z)^k X`."""
+    weighted = Matrix.empty(1, grad_Z.columns)
+    for j in loop(0, count):
+        weighted.clear()
+        for k in loop(0, count - j):
+            sign = (1 - (k & 1) * 2).cast("sitofp", real())
+            weighted.combine((1, weighted), (U.coefficients[j + k + 1] * sign, V.terms.row(k)))
+        for i in loop(0, grad_Z.rows):
+            row = grad_Z.row(i)
+            row.combine((1, row), (U.terms[j, i], weighted))

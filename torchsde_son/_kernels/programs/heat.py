@@ -1,19 +1,28 @@
-"""Draws from the heat kernel of SO(3), by the rules of `_distributions/heat_kernel.py`."""
+"""Draws from the heat kernel of SO(3) by rejection, with one draw in each lane.
+
+The plain twin, which explains the two kinds of proposal, is `_distributions/heat_kernel.py`.
+"""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
+from ..._compiler.graph import geometry
+from ..._compiler.graph.graph import Symbols
 from ..._compiler.native.arguments import Arguments
-from ..._compiler.native.closed_form import Retraction, dot, flat, polish, square
-from ..._compiler.native.elementary import atan2, exp, sin
+from ..._compiler.native.elementary import atan2, exp, sin, terms
+from ..._compiler.native.inline import evaluate
 from ..._compiler.native.language import (
     VECTOR_BYTES,
     WORD,
+    Operand,
     Value,
     Variable,
+    add_up,
     constant,
+    epsilon,
     intrinsic,
     itemsize,
+    lane_numbers,
     lanes,
     maximum,
     minimum,
@@ -21,81 +30,112 @@ from ..._compiler.native.language import (
     when,
     where,
 )
-from ..._compiler.native.signature import Number, Reads, Signature, Strided, Writes, declares
-from ..._compiler.native.tiles import Units, tiles
-from ..threefry import threefry
-from .normals import box_muller, uniform
+from ..._compiler.native.signature import (
+    Declaration,
+    Number,
+    Reads,
+    Signature,
+    Strided,
+    Writes,
+    declares,
+)
+from ..._compiler.native.tiles import Tile, Vectors, tiles
+from .normals import as_words, box_muller, random_words, uniform
 
-_UNIFORM_PROPOSALS = 3.0
-
-
-def _signature() -> Signature:
-    inputs: dict[str, Any] = {
-        "loc": Reads((..., 3, 3)),
-        "t": Strided(("batch",)),
-        "key": Number(int),
-    }
-    return Signature({**inputs, "R": Writes((..., 3, 3)), "v": Writes((..., 3), optional=True)}, 25)
+_UNIFORM_PROPOSALS = 3.0  # the time beyond which proposals are uniform and not Gaussian
 
 
-def _gaussian(normals: list[Value], t: Value) -> list[Value]:
-    """A rotation vector, and its chance."""
+def _squared_norm(v: Sequence[Value]) -> Value:
+    return add_up(x * x for x in v)
+
+
+def _gaussian_proposal(normals: list[Value], t: Value) -> list[Value]:
+    """The three entries of a rotation vector, and then the chance of accepting it."""
     v = [x * intrinsic("sqrt", t) for x in normals[:3]]
-    angle = maximum(minimum(intrinsic("sqrt", dot(v, v)), 2 * math.pi), 1e-15)
-    images = (
-        (angle + s * 4 * math.pi) * exp((2 * math.pi + s * angle) * -4 * math.pi / t)
-        for s in (-1, 1)
-    )
-    return [*v, 2 * sin(angle * 0.5) / angle * (1 + sum(images) / angle)]
+    angle = maximum(minimum(intrinsic("sqrt", _squared_norm(v)), 2 * math.pi), 1e-15)
+    images = [
+        (angle + sign * 4 * math.pi) * exp((2 * math.pi + sign * angle) * -4 * math.pi / t)
+        for sign in (-1, 1)
+    ]
+    chance = 2 * sin(angle * 0.5) / angle * (1 + add_up(images) / angle)
+    return [*v, chance]
 
 
-def _uniform(normals: list[Value], t: Value) -> list[Value]:
+def _uniform_proposal(normals: list[Value], t: Value) -> list[Value]:
+    """The same from a uniform quaternion, whose chance is the density over its peak."""
     *v, w = normals
-    sine = intrinsic("sqrt", squared := dot(v, v))
+    squared = _squared_norm(v)
     twice_cosine = 2 * (w * w - squared) / (w * w + squared)
-    previous, character, density, peak = 1, twice_cosine + 1, 1, 1
+    previous: Operand = 1
+    character = twice_cosine + 1
+    density = constant(1, t.type)
+    peak = constant(1, t.type)
     for degree in range(1, 6):
         weight = exp(t * (-degree * (degree + 1) / 2)) * (2 * degree + 1)
-        density, peak = weight * character + density, weight * (2 * degree + 1) + peak
-        previous, character = character, twice_cosine * character - previous
+        density = weight * character + density
+        peak = weight * (2 * degree + 1) + peak
+        following = twice_cosine * character - previous
+        previous = character
+        character = following
+    sine = intrinsic("sqrt", squared)
     stretch = 2 * atan2(sine, intrinsic("fabs", w)) / sine
     return [*(x * stretch for x in v), density / peak]
 
 
+def _rotation_vectors(key: list[Value], tile: Tile, t: Value) -> list[Value]:
+    """Propose until every lane has accepted. The counter is the sample and the attempt."""
+    sample = lane_numbers(tile.width, WORD) + as_words(tile.first, tile.width)
+    counter = Variable(0, lanes(tile.width, WORD))
+    pending = Variable(1.0, tile.type)
+    v = [Variable(0.0, tile.type) for _ in range(3)]
+    is_late = t > _UNIFORM_PROPOSALS
+    with repeat(lambda: (pending.value > 0).any()):
+        words = [random_words(key, sample, counter.value + i) for i in range(3)]
+        counter.value += 3
+        normals = [*box_muller(*words[0]), *box_muller(*words[1])]
+        proposal = [Variable(x) for x in _gaussian_proposal(normals, t)]
+        with when(is_late.any()):
+            for entry, late in zip(proposal, _uniform_proposal(normals, t), strict=True):
+                entry.value = where(is_late, late, entry.value)
+        *proposed, chance = proposal
+        for kept, new in zip(v, proposed, strict=True):
+            kept.value = where(pending.value > 0, new.value, kept.value)
+        # A NaN counts as accepted, so that an invalid time cannot make the loop endless.
+        pending.value = where(uniform(words[2][0]) > chance.value, pending.value, 0.0)
+    return [entry.value for entry in v]
+
+
+def _turn_from_nearest(loc: Symbols, v: Symbols) -> Symbols:
+    """Turn the rotation nearest to `loc` by `v`. One that is right to rounding is used as it is."""
+    loc = loc.reshape(3, 3)
+    nearest = loc
+    for _ in range(terms(3, 4)):  # which is enough for any matrix that passes as rounded
+        nearest = geometry.polish(nearest)
+    is_clean = geometry.squared_norm(nearest - loc) < (3 * epsilon()) ** 2
+    return geometry.turn(is_clean.where(loc, nearest), v, "exp", False, epsilon())
+
+
+def _signature() -> Signature:
+    arguments: dict[str, Declaration] = {
+        "loc": Reads((..., 3, 3)),
+        "t": Strided(("batch",)),
+        "key": Number(int),
+        "R": Writes((..., 3, 3)),
+        "v": Writes((..., 3), optional=True),
+    }
+    return Signature(arguments, cost=25)
+
+
 @declares(_signature)
 def draw(args: Arguments) -> None:
+    """Write `R = loc exp(hat(v))`, where `v` follows the heat kernel at the time `t`."""
     width = VECTOR_BYTES // itemsize()
-    words, times = lanes(width, WORD), Units(1, width)
-    key = [constant((args.key >> shift).cast("trunc", WORD), words) for shift in (0, 32)]
+    key = [as_words(args.key, width), as_words(args.key >> 32, width)]
+    times = Vectors(1, width)
     for tile in tiles(args, width):
         tile.fetch(times, args.t.pointer, args.t.strides[0])
-        t, sample = times[0], Value(words(list(range(width)))) + tile.first.cast("trunc", WORD)
-        v, attempt = [Variable(0.0, tile.type) for _ in range(3)], Variable(0, words)
-        pending = Variable(1.0, tile.type)
-        with repeat(lambda: (pending.value > 0).any()):  # noqa: B023
-            first, second, third = (
-                threefry(key, sample, attempt.value + i, lambda x: x) for i in range(3)
-            )
-            normals, late = [*box_muller(*first), *box_muller(*second)], t > _UNIFORM_PROPOSALS
-            proposal = [Variable(x) for x in _gaussian(normals, t)]
-            with when(late.any()):
-                for own, other in zip(proposal, _uniform(normals, t), strict=True):
-                    own.value = where(late, other, own.value)
-            for kept, new in zip(v, proposal, strict=False):
-                kept.value = where(pending.value > 0, new.value, kept.value)
-            # A NaN counts as accepted, so that an invalid time cannot make the loop endless.
-            pending.value = where(uniform(third[0]) > proposal[3].value, pending.value, 0.0)
-            attempt.value += 3
-
-        loc = given = square(tile.load(args.loc, 0, 9))
-        for _ in range(
-            3 if itemsize() == 4 else 4
-        ):  # which is enough for any that passes as rounded
-            loc = polish(loc)
-        gaps = [x - y for x, y in zip(flat(loc), flat(given), strict=True)]
-        clean = dot(gaps, gaps) < (3 * (2.0**-23 if itemsize() == 4 else 2.0**-52)) ** 2
-        loc = square([where(clean, x, y) for x, y in zip(flat(given), flat(loc), strict=True)])
-        z = [x.value for x in v]
-        tile.store(args.R, 0, flat(Retraction(args, "exp", z).turn(loc, world=False)))
+        v = _rotation_vectors(key, tile, times[0])
+        loc = tile.load(args.loc, 0, 9)
+        tile.store(args.R, 0, evaluate(args, _turn_from_nearest, loc, v))
         with when(args.v.given()):
-            tile.store(args.v, 0, z)
+            tile.store(args.v, 0, v)

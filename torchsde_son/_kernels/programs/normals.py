@@ -4,7 +4,6 @@ The plain twin is `_noise/normals.py`.
 """
 
 import math
-from typing import Any
 
 from ..._common.series import trigonometric
 from ..._compiler.native.arguments import Arguments
@@ -15,13 +14,14 @@ from ..._compiler.native.language import (
     Value,
     constant,
     intrinsic,
+    lane_numbers,
     lanes,
-    loop,
     minimum,
     real,
     shuffle,
 )
 from ..._compiler.native.signature import (
+    Declaration,
     Length,
     Number,
     Reads,
@@ -31,43 +31,57 @@ from ..._compiler.native.signature import (
 )
 from ..threefry import threefry
 
-WIDTH = 32  # several registers at a time, since each round waits for the one before
+
+def random_words(key: list[Value], first: Value, second: Value) -> tuple[Value, Value]:
+    """Threefry on lanes of 32-bit words, which wrap around by themselves."""
+    return threefry(key, first, second, wrap=lambda x: x)
+
+
+def as_words(x: Value, width: int) -> Value:
+    """The low 32 bits of an integer, in every lane."""
+    return constant(x.cast("trunc", WORD), lanes(width, WORD))
 
 
 def uniform(word: Value) -> Value:
+    """A number in (0, 1] from a random word."""
     return (word.cast("uitofp", real()) + 0.5) * 2.0**-32
 
 
 def box_muller(first: Value, second: Value, scale: Operand = 1) -> tuple[Value, Value]:
     """Two normals from two random words."""
     radius = intrinsic("sqrt", -2 * minimum(log_of_normal(uniform(first)), 0)) * scale
+    # Half the angle is within a quarter turn, where short series do without a range reduction.
     half_angle = second.cast("sitofp", real()) * (math.pi * 2.0**-32)
-    x = half_angle * half_angle
-    cos = horner(x, trigonometric(0, terms(7, 12)))
-    sin = horner(x, trigonometric(1, terms(7, 11))) * half_angle
+    square = half_angle * half_angle
+    cos = horner(square, trigonometric(0, terms(7, 12)))
+    sin = horner(square, trigonometric(1, terms(7, 11))) * half_angle
     return radius * (cos * cos - sin * sin), radius * (2 * sin * cos)
 
 
-def _signature() -> Signature:
-    numbers = {name: Number(int) for name in ("first_row", "key_low", "key_high")}
-    inputs: dict[str, Any] = {
+def _signature(tile_size: int) -> Signature:
+    arguments: dict[str, Declaration] = {
         "scales": Reads(("steps",)),
         "tiles_in_row": Length("batch"),
-        **numbers,
+        "first_row": Number(int),
+        "key_low": Number(int),
+        "key_high": Number(int),
+        "out": Writes(("steps", "batch", tile_size)),
     }
-    return Signature({**inputs, "out": Writes(("steps", "batch", 2 * WIDTH))}, 2 * WIDTH)
+    return Signature(arguments, cost=tile_size)
 
 
 @declares(_signature)
-def fill(args: Arguments) -> None:
-    """Fill each row of `out` with normals, times that row's scale."""
-    tiles, first_row, words = args.batch, args.first_row, lanes(WIDTH, WORD)
-    key = [constant(x.cast("trunc", WORD), words) for x in (args.key_low, args.key_high)]
-    for _, start, stop in args.split(args.steps * tiles):
-        for item in loop(start, stop):
-            row, tile = item // tiles, item % tiles
-            pair = Value(words(list(range(WIDTH)))) + (tile * WIDTH).cast("trunc", WORD)
-            step = constant((row + first_row).cast("trunc", WORD), words)
-            normals = box_muller(*threefry(key, pair, step, wrap=lambda x: x), args.scales[row])
-            interleaved = [lane + WIDTH * side for lane in range(WIDTH) for side in range(2)]
-            args.out[item * (2 * WIDTH)] = shuffle(*normals, interleaved)
+def fill(args: Arguments, tile_size: int) -> None:
+    """Fill each row of `out` with normals, times that row's scale.
+
+    A tile spans several registers, since each round of the generator waits for the one before.
+    """
+    width = tile_size // 2  # each lane makes a pair
+    key = [as_words(args.key_low, width), as_words(args.key_high, width)]
+    interleaved = [lane + width * side for lane in range(width) for side in range(2)]
+    for item in args.items(args.steps * args.batch):
+        row = item // args.batch
+        pairs = lane_numbers(width, WORD) + as_words(item % args.batch * width, width)
+        first, second = random_words(key, pairs, as_words(row + args.first_row, width))
+        even, odd = box_muller(first, second, args.scales[row])
+        args.out[item * tile_size] = shuffle(even, odd, interleaved)

@@ -1,192 +1,187 @@
-"""The kernels for n = 2 and 3, with one rotation in each lane."""
+"""The kernels for n = 2 and 3, with one rotation in each lane.
 
+They only move numbers. The arithmetic is that of `graph.geometry`, as in a recorded step.
+"""
+
+import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
-import numpy as np
-
-from ..._common.series import POLISH_EVERY, SKEW_TOLERANCE
-from ..._compiler.graph import geometry as symbolic
-from ..._compiler.graph.derivative import Gradients
-from ..._compiler.graph.graph import Graph, Symbols
+from ..._common.series import POLISH_EVERY
+from ..._compiler.graph import geometry
+from ..._compiler.graph.graph import Symbols
 from ..._compiler.native.arguments import Arguments
-from ..._compiler.native.closed_form import (
-    Matrix,
-    Retraction,
-    add,
-    dot,
-    flat,
-    hat,
-    polish,
-    product,
-    square,
-    transpose,
-    twice_vee,
-)
-from ..._compiler.native.emitter import Emitter
-from ..._compiler.native.flags import UNFIT
-from ..._compiler.native.language import (
-    VECTOR_BYTES,
-    Operand,
-    Pointer,
-    Value,
-    Variable,
-    constant,
-    intrinsic,
-    itemsize,
-    loop,
-    when,
-)
+from ..._compiler.native.inline import evaluate, pull_back
+from ..._compiler.native.language import VECTOR_BYTES, Value, epsilon, itemsize, loop, when
 from ..._compiler.native.signature import declares
-from ..._compiler.native.tiles import Tile, tiles
+from ..._compiler.native.tiles import Tile, Vectors, tiles
+from ..turning import Turning
 from . import signatures
-from .signatures import Turns, matrices
+from .turns import Turns
 
 
 def _width() -> int:
     return VECTOR_BYTES // itemsize()
 
 
-class _MatrixVariable:
-    """A matrix that a loop carries along."""
-
-    def __init__(self, entries: Sequence[Operand], tile: Tile) -> None:
-        self._entries = [Variable(entry, tile.type) for entry in entries]
-
-    @property
-    def value(self) -> Matrix:
-        return square([entry.value for entry in self._entries])
-
-    @value.setter
-    def value(self, A: Matrix) -> None:
-        for entry, x in zip(self._entries, flat(A), strict=True):
-            entry.value = x
+def _on_matrices(function: Callable[..., Symbols], n: int) -> Callable[..., Symbols]:
+    """`function` for flat arrays, each of which is an `(n, n)` matrix."""
+    return lambda *arrays: function(*(entries.reshape(n, n) for entries in arrays))
 
 
-def _tiles_of(job: Turns, backward: bool) -> Iterator[Tile]:
-    for share, start, stop in job.args.split((job.items + (_width() - 1)) // _width()):
-        job.move_vector(share, backward)
-        for index in loop(start, stop):
-            yield Tile(index, job.args.batch, _width(), job.group)
+# Turns
 
 
-def _increment(tile: Tile, job: Turns, step: Value) -> list[list[Value]]:
-    a, b, dW = (tile.read(x, step, job.dim) for x in (job.a, job.b, job.dW))
-    z = [a_j * job.args.h + b_j * dW_j for a_j, b_j, dW_j in zip(a, b, dW, strict=True)]
-    return [z, b, dW]
+def _tiles_of(turns: Turns, backward: bool) -> Iterator[Tile]:
+    count = (turns.items + (_width() - 1)) // _width()
+    for index in turns.share_out(count, backward):
+        yield Tile(index, turns.args.batch, _width(), turns.turning.rotations)
+
+
+def _increment(turns: Turns, tile: Tile, step: Value) -> tuple[list[Value], ...]:
+    """The coordinates `z = a h + b dW`, and `b` and `dW`."""
+    dim = turns.turning.dim
+    a = tile.read(turns.a, step, dim)
+    b = tile.read(turns.b, step, dim)
+    dW = tile.read(turns.dW, step, dim)
+    z = [a[j] * turns.args.h + b[j] * dW[j] for j in range(dim)]
+    return z, b, dW
+
+
+def _turned(turning: Turning, R: Symbols, z: Symbols) -> Symbols:
+    R = R.reshape(turning.n, turning.n)
+    return geometry.turn(R, z, turning.kind, turning.world, epsilon())
 
 
 @declares(signatures.turn)
-def turn(args: Arguments, *fixed: Any) -> None:
-    job = Turns(args, *fixed)
-    for tile in _tiles_of(job, backward=False):
-        R = _MatrixVariable(tile.load(args.start, 0, job.n**2), tile)
-        for step in loop(0, job.steps):
-            z, _, _ = _increment(tile, job, step)
-            R.value = Retraction(args, job.kind, z).turn(R.value, job.world)
-            with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
-                R.value = polish(R.value)
-            with when(job.slot(step) >= 0):
-                tile.store(args.path, job.slot(step), flat(R.value))
+def turn(args: Arguments, turning: Turning) -> None:
+    turns = Turns(args, turning)
+    turned = functools.partial(_turned, turning)
+    polished = _on_matrices(geometry.polish, turning.n)
+    for tile in _tiles_of(turns, backward=False):
+        R = Vectors.of(tile.load(args.start, 0, turning.n**2))
+        for step in loop(0, turns.steps):
+            z, _, _ = _increment(turns, tile, step)
+            R.copy(Vectors.of(evaluate(args, turned, R.values(), z)))
+            if turning.is_run:
+                with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
+                    R.copy(Vectors.of(evaluate(args, polished, R.values())))
+            with when(turns.slot(step) >= 0):
+                tile.store(args.path, turns.slot(step), R.values())
 
 
 @declares(signatures.turn_backward)
-def turn_backward(args: Arguments, *fixed: Any) -> None:
-    job = Turns(args, *fixed)
-    for tile in _tiles_of(job, backward=True):
-        G = _MatrixVariable([0.0] * job.n**2, tile)
-        for done in loop(0, job.steps):
-            step = job.steps - 1 - done
-            with when(job.slot(step) >= 0):
-                G.value = add(G.value, square(tile.load(args.grad_path, job.slot(step), job.n**2)))
-            z, b, dW = _increment(tile, job, step)
-            R = square(tile.load(job.before(step), 0, job.n**2))
-            G.value, grad_z = Retraction(args, job.kind, z).turn_back(R, G.value, job.world)
-            for out, factors in (
-                (args.grad_a, [args.h] * len(z)),
-                (args.grad_b, dW),
-                (args.grad_dW, b),
-            ):
+def turn_backward(args: Arguments, turning: Turning) -> None:
+    turns = Turns(args, turning)
+    turned = functools.partial(_turned, turning)
+    size = turning.n**2
+    for tile in _tiles_of(turns, backward=True):
+        G = Vectors(size, tile.width)
+        G.clear()
+        for done in loop(0, turns.steps):
+            step = turns.steps - 1 - done
+            with when(turns.slot(step) >= 0):
+                for i, arrived in enumerate(tile.load(args.grad_path, turns.slot(step), size)):
+                    G[i] += arrived
+            z, b, dW = _increment(turns, tile, step)
+            R = tile.load(turns.before(step), 0, size)
+            grad_R, grad_z = pull_back(args, turned, G.values(), R, z)
+            G.copy(Vectors.of(grad_R))
+            h: Sequence[Value] = [args.h] * turning.dim
+            for out, factors in (args.grad_a, h), (args.grad_b, dW), (args.grad_dW, b):
                 with when(out.given()):
                     grads = [g * x for g, x in zip(grad_z, factors, strict=True)]
-                    tile.store(out, step, grads, job.vector_dim)
-        tile.store(args.grad_start, 0, flat(G.value))
+                    tile.store(out, step, grads, spare=turning.vector_dim)
+        tile.store(args.grad_start, 0, G.values())
 
 
-@declares(matrices("R", "out"))
+# Maps
+
+
+def _map(args: Arguments, n: int, function: Callable[[Symbols], Symbols], width: int) -> None:
+    """Write `function(A)` to `out`."""
+    for tile in tiles(args, width):
+        A = tile.load(args.A, 0, n * n)
+        tile.store(args.out, 0, evaluate(args, _on_matrices(function, n), A))
+
+
+def _map_backward(
+    args: Arguments, n: int, function: Callable[[Symbols], Symbols], width: int
+) -> None:
+    """Write the gradient of `A` to `out`, given the gradient of `function(A)`."""
+    for tile in tiles(args, width):
+        A = tile.load(args.A, 0, n * n)
+        grad = tile.load(args.grad, 0, n * n)
+        (grad_A,) = pull_back(args, _on_matrices(function, n), grad, A)
+        tile.store(args.out, 0, grad_A)
+
+
+@declares(signatures.matrices("A"))
 def shed_rounding(args: Arguments, n: int) -> None:
-    for tile in tiles(args, _width()):
-        tile.store(args.out, 0, flat(polish(square(tile.load(args.R, 0, n * n)))))
+    _map(args, n, geometry.polish, _width())
 
 
-@declares(matrices("R", "out"))
+@declares(signatures.matrices("A"))
 def copy_rotations(args: Arguments, n: int) -> None:
     """It flags a matrix that is not a rotation to rounding error."""
 
     def checked(R: Symbols) -> Symbols:
-        symbolic.check_rotation(R, 2 * n * (2.0**-23 if itemsize() == 4 else 2.0**-52))
+        geometry.check_rotation(R, 2 * n * epsilon())
         return R
 
-    _map(args, n, checked, args.R)
+    _map(args, n, checked, 2 * _width())
+
+
+@declares(signatures.matrices("A"))
+def retract(args: Arguments, n: int, kind: str) -> None:
+    _map(args, n, lambda Z: geometry.retract(Z, kind, epsilon()), _width())
+
+
+@declares(signatures.matrices("A", "grad"))
+def retract_backward(args: Arguments, n: int, kind: str) -> None:
+    _map_backward(args, n, lambda Z: geometry.retract(Z, kind, epsilon()), _width())
+
+
+# The logarithm is one long chain of operations, so it takes two registers at a time.
+@declares(signatures.matrices("A"))
+def log(args: Arguments, n: int) -> None:
+    _map(args, n, geometry.log, 2 * _width())
+
+
+@declares(signatures.matrices("A", "grad"))
+def log_backward(args: Arguments, n: int) -> None:
+    _map_backward(args, n, geometry.log, 2 * _width())
+
+
+def _coordinates(R: Symbols, U: Symbols) -> Symbols:
+    return geometry.vee(R.mT @ U)
 
 
 @declares(signatures.tangent)
 def tangent(args: Arguments, n: int) -> None:
     for tile in tiles(args, _width()):
-        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (args.R, args.U))
-        tile.store(args.z, 0, [x * 0.5 for x in twice_vee(product(transpose(R), U))])
+        R = tile.load(args.R, 0, n * n)
+        U = tile.load(args.U, 0, n * n)
+        tile.store(args.z, 0, evaluate(args, _on_matrices(_coordinates, n), R, U))
 
 
 @declares(signatures.tangent_backward)
 def tangent_backward(args: Arguments, n: int) -> None:
     for tile in tiles(args, _width()):
-        R, U = (square(tile.load(pointer, 0, n * n)) for pointer in (args.R, args.U))
-        G = hat([g * 0.5 for g in tile.load(args.grad, 0, n * (n - 1) // 2)])
-        tile.store(args.grad_R, 0, flat(product(U, transpose(G))))
-        tile.store(args.grad_U, 0, flat(product(R, G)))
+        R = tile.load(args.R, 0, n * n)
+        U = tile.load(args.U, 0, n * n)
+        grad = tile.load(args.grad, 0, n * (n - 1) // 2)
+        grad_R, grad_U = pull_back(args, _on_matrices(_coordinates, n), grad, R, U)
+        tile.store(args.grad_R, 0, grad_R)
+        tile.store(args.grad_U, 0, grad_U)
 
 
-@declares(matrices("Z", "out"))
-def retract(args: Arguments, n: int, kind: str) -> None:
-    for tile in tiles(args, _width()):
-        Z = square(tile.load(args.Z, 0, n * n))
-        size, error = (intrinsic("sqrt", dot(flat(A), flat(A))) for A in (Z, add(Z, transpose(Z))))
-        args.flag(UNFIT, (error > SKEW_TOLERANCE * (1 + size)).any())
-        D = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).D
-        E = [D[i][j] + 1 if i == j else D[i][j] for i in range(n) for j in range(n)]
-        tile.store(args.out, 0, E)
-
-
-@declares(matrices("Z", "grad", "out"))
-def retract_backward(args: Arguments, n: int, kind: str) -> None:
-    for tile in tiles(args, _width()):
-        Z, M = (square(tile.load(pointer, 0, n * n)) for pointer in (args.Z, args.grad))
-        grad_z = Retraction(args, kind, [x * 0.5 for x in twice_vee(Z)]).gradient(M)
-        entries, zero = flat(hat([g * 0.5 for g in grad_z])), constant(0.0, tile.type)
-        tile.store(args.out, 0, [zero if x is None else x for x in entries])
-
-
-def _map(
-    args: Arguments, n: int, function: Callable[[Symbols], Symbols], *sources: Pointer
-) -> None:
-    """Write a symbolic function of a matrix; or, given the result's gradient too, its backward."""
-    graph = Graph()
-    inputs = [graph.input(n * n, active=True) for _ in sources]
-    result: np.ndarray = function(graph.symbols(inputs[0]).reshape(n, n)).ids.ravel()
-    if inputs[1:]:
-        result = Gradients(graph, result, graph.symbols(inputs[1])).of(inputs[0].ids()).ids
-    emitter = Emitter(args, graph, [result], 2 * _width(), () if inputs[1:] else ["flag"])
-    for tile in tiles(args, 2 * _width()):
-        for x, source in zip(inputs, sources, strict=True):
-            tile.fetch(emitter.units(x), source, n * n)
-        tile.put(emitter.run()[0], args.out, n * n)
-
-
-@declares(matrices("R", "out"))
-def log(args: Arguments, n: int) -> None:
-    _map(args, n, symbolic.log, args.R)
-
-
-@declares(matrices("R", "grad", "out"))
-def log_backward(args: Arguments, n: int) -> None:
-    _map(args, n, symbolic.log, args.R, args.grad)
+MAPS = {
+    "shed_rounding": shed_rounding,
+    "copy_rotations": copy_rotations,
+    "retract": retract,
+    "retract_backward": retract_backward,
+    "log": log,
+    "log_backward": log_backward,
+    "tangent": tangent,
+    "tangent_backward": tangent_backward,
+}
