@@ -9,7 +9,7 @@ from .._common.messages import check_choice
 from .._common.modes import uncompiled
 from .._compat.torchsde_private import BaseSDESolver, own_methods, unwrap
 from .._noise.sources import Brownian
-from .._schemes import euler, heun, milstein, weak2
+from .._schemes import dopri5, euler, heun, milstein, weak2
 from .._schemes.scheme import Scheme
 from .._solve.initial import States
 from .._solve.problem import Problem
@@ -128,6 +128,10 @@ class LieWeak2(weak2.LieWeak2, Solver):
     __doc__ = weak2.LieWeak2.__doc__
 
 
+class LieDopri5(dopri5.LieDopri5, Solver):
+    __doc__ = dopri5.LieDopri5.__doc__
+
+
 METHODS: dict[str, type[Solver]] = {
     "stasp": STaSP,
     "slem": SLEM,
@@ -135,6 +139,7 @@ METHODS: dict[str, type[Solver]] = {
     "lie_heun": LieHeun,
     "lie_milstein": LieMilstein,
     "lie_weak2": LieWeak2,
+    "lie_dopri5": LieDopri5,
 }
 
 

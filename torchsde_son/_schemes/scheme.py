@@ -44,8 +44,17 @@ class Scheme:
     retractions: tuple[str, ...]  # those that keep the orders, with the default first
     extra_noise: Extra = None
     is_euler = False  # whether `advance` is one retraction of the Itô increment at the start
+    takes_noise = True
+    error_order = 0  # that of `advance_with_error`, if the scheme has it
 
     @staticmethod
     def advance(equation: Equation, retract: Retract, step: Step, y: State) -> State:
         """The state after one step from `y`. A scheme never looks inside a state."""
+        raise NotImplementedError
+
+    @staticmethod
+    def advance_with_error(
+        equation: Equation, retract: Retract, step: Step, y: State
+    ) -> tuple[State, Increment]:
+        """Optional: also an estimate of the step's error, which spares adaptive steps doubling."""
         raise NotImplementedError
