@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,33 +19,48 @@ class State(NamedTuple):
     kl: Tensor | None = None  # (batch,), gathered since the last output time
 
     def parts(self) -> list[Tensor]:
+        """The parts that are present."""
         return [part for part in self if part is not None]
 
     def with_parts(self, parts: Iterable[Tensor]) -> "State":
-        """The inverse of `parts`."""
-        rest = iter(parts)
-        return State(
-            next(rest),
-            self.x if self.x is None else next(rest),
-            self.kl if self.kl is None else next(rest),
-        )
+        """The inverse of `parts`: a state with these tensors where this one has any."""
+        given = iter(parts)
+        R = next(given)
+        others = [None if part is None else next(given) for part in self[1:]]
+        return State(R, *others)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
-        R, x, kl = self
-        return State(
-            function(R), x if x is None else function(x), kl if kl is None else function(kl)
-        )
+        """Apply a function to each part that is present."""
+        return self.with_parts([function(part) for part in self.parts()])
 
 
-def join(states: Sequence[State], how: Callable[[Any], Tensor]) -> State:
+def join(states: Sequence[State], how: Callable[[tuple[Tensor, ...]], Tensor]) -> State:
     """Apply `torch.stack` or `torch.cat` part by part."""
-    return states[0].with_parts(map(how, zip(*(y.parts() for y in states), strict=True)))
+    by_part = zip(*(y.parts() for y in states), strict=True)
+    return states[0].with_parts(map(how, by_part))
 
 
 class Space:
-    """k rotations or frames, and a vector. A tangent vector has `size` coordinates, in that order.
+    """A product of factors: k rotations or frames, and then vectors.
 
-    With `each`, every rotation has a vector of its own. A state holds them as one.
+    A tangent vector has `size` coordinates: `dim` for each rotation, and then the vectors'.
+
+    Args:
+        n: The number of rows of each matrix.
+        rotations: The number k of matrices, or None for one that has no axis of its own.
+        vector_dim: The length of a vector, as the user's functions see it.
+        world: Whether rotations act from the left.
+        columns: The number of columns of a frame, or None for a rotation.
+        each: Whether every rotation has a vector of its own. A state holds them as one.
+
+    Attributes:
+        axes: The axes between the batch and a matrix, `()` or `(k,)`.
+        count: The number of matrices in a sample.
+        shape: That of one sample's matrices.
+        vector_axes: The axes between the batch and a vector, as the user's functions see it.
+        vector_width: The length of one vector.
+        vector_dim: The length of all the vectors together.
+        flat_size: The length of a sample in torchsde's layout.
     """
 
     def __init__(
@@ -57,20 +72,26 @@ class Space:
         columns: int | None = None,
         each: bool = False,
     ) -> None:
-        n = int(n)  # a tracer gives sizes as tensors
-        self.n, self.world, self.columns, self.dim = n, world, columns, dimension(n)
-        self.axes = () if rotations is None else (rotations,)  # between the batch and the matrix
-        self.count, self.shape = rotations or 1, (*self.axes, n, columns or n)
-        self.vector_axes, self.vector_width = self.axes if each else (), vector_dim
+        self.n = int(n)  # a tracer gives sizes as tensors
+        self.dim = dimension(self.n)
+        self.world = world
+        self.columns = columns
+        self.axes: tuple[int, ...] = () if rotations is None else (rotations,)
+        self.count = math.prod(self.axes)
+        self.shape = (*self.axes, self.n, columns or self.n)
+        self.vector_axes = self.axes if each else ()
+        self.vector_width = vector_dim
         self.vector_dim = math.prod(self.vector_axes) * vector_dim
         self.size = self.count * self.dim + self.vector_dim
         self.flat_size = math.prod(self.shape) + self.vector_dim
         self.single = rotations is None and not vector_dim
 
     def factors(self) -> list[int]:
-        """The number of coordinates of each rotation, and of each vector."""
-        vectors = math.prod(self.vector_axes) if self.vector_dim else 0
-        return [self.dim] * self.count + [self.vector_width] * vectors
+        """The number of coordinates of each rotation, and then of each vector."""
+        widths = [self.dim] * self.count
+        if self.vector_dim:
+            widths += [self.vector_width] * math.prod(self.vector_axes)
+        return widths
 
     def widen(self, scales: Tensor, width: int) -> Tensor:
         """A number for each factor, as `width` for each rotation and all of a vector's."""
@@ -92,57 +113,76 @@ class Space:
         """The state as the user's functions take it."""
         if y.x is None:
             return (y.R,)
-        return y.R, y.x.unflatten(-1, (self.count, -1)) if self.vector_axes else y.x
+        if self.vector_axes:
+            return y.R, y.x.unflatten(-1, (self.count, -1))
+        return y.R, y.x
 
     def flatten(self, y: State) -> Tensor:
-        """torchsde's layout: the matrices row by row, then the vector."""
-        R = y.R.flatten(-len(self.shape))
-        return R if y.x is None else torch.cat([R, y.x], -1)
+        """torchsde's layout, `(..., flat_size)`: the matrices row by row, then the vector."""
+        entries = y.R.flatten(-len(self.shape))
+        if y.x is None:
+            return entries
+        return torch.cat([entries, y.x], -1)
 
     def unflatten(self, flat: Tensor) -> State:
-        R, x = flat.split([self.flat_size - self.vector_dim, self.vector_dim], -1)
-        return State(R.unflatten(-1, self.shape), x if self.vector_dim else None)
+        """The inverse of `flatten`."""
+        entries, x = flat.split([self.flat_size - self.vector_dim, self.vector_dim], -1)
+        R = entries.unflatten(-1, self.shape)
+        if self.vector_dim:
+            return State(R, x)
+        return State(R)
 
     def motion(self, y: State, v: Tensor) -> Tensor:
         """How `v` moves frames, as a vector whose length is that of the least `v` that does so."""
-        moved, X = self.velocity(y, v), y.R
-        within = X @ (X.mT @ moved.R)  # a turn within the frame shows in two of its columns
-        rotational = moved.R - (1 - math.sqrt(1 / 2)) * within if X.shape[-1] > 1 else moved.R
-        linear = (
-            None if moved.x is None else moved.x.expand(*rotational.shape[: -len(self.shape)], -1)
-        )
-        return self.flatten(State(rotational, linear))
+        X = y.R
+        dX, dx = self.velocity(y, v)[:2]
+        if X.shape[-1] > 1:  # a turn within the frame shows in two of its columns
+            dX = dX - (1 - math.sqrt(1 / 2)) * (X @ (X.mT @ dX))
+        if dx is not None:
+            dx = dx.expand(*dX.shape[: -len(self.shape)], -1)
+        return self.flatten(State(dX, dx))
 
     def act(self, R: Tensor, A: Tensor) -> Tensor:
-        """Multiply on the side of the frame."""
-        return A @ R if self.world else R @ A
+        """Multiply `R` by `A`: from the left in the world frame, and else from the right."""
+        if self.world:
+            return A @ R
+        return R @ A
 
     def velocity(self, y: State, v: Tensor) -> State:
         """The tangent vector at `y` with coordinates `v`, as matrices and a vector."""
         rotational, linear = self.split(v)
-        return State(self.act(y.R, hat(rotational)), None if y.x is None else linear)
+        dR = self.act(y.R, hat(rotational))
+        if y.x is None:
+            return State(dR)
+        return State(dR, linear)
 
     def displace(self, y: State, v: Tensor) -> State:
         """Move along `v` to first order, which is all that a derivative at `v = 0` sees."""
-        return State(y.R + self.velocity(y, v).R, None if y.x is None else y.x + self.split(v)[1])
+        change = self.velocity(y, v)
+        if y.x is None or change.x is None:
+            return State(y.R + change.R)
+        return State(y.R + change.R, y.x + change.x)
 
     def chord(self, start: State, end: State) -> Tensor:
         """The coordinates that lead from one state to another; for frames, to third order."""
         if self.columns and self.columns < self.n:
-            middle, step = (start.R + end.R) / 2, end.R - start.R
-            A = (step - middle @ (middle.mT @ step) / 2) @ middle.mT
-            z = 2 * vee(A)
+            middle = (start.R + end.R) / 2
+            step = end.R - start.R
+            z = 2 * vee((step - middle @ (middle.mT @ step) / 2) @ middle.mT)
+        elif self.world:
+            z = vee(log(end.R @ start.R.mT))
         else:
-            z = vee(log(end.R @ start.R.mT if self.world else start.R.mT @ end.R))
-        return (
-            z.flatten(1)
-            if start.x is None or end.x is None
-            else torch.cat([z.flatten(1), end.x - start.x], 1)
-        )
+            z = vee(log(start.R.mT @ end.R))
+        if start.x is None or end.x is None:
+            return z.flatten(1)
+        return torch.cat([z.flatten(1), end.x - start.x], 1)
 
     def half_brackets(self, C: Tensor) -> Tensor:
         """`sum_pq C[p, q] [e_p, e_q] / 2` for skew `C`, `(..., size, size)`."""
         starts = range(0, self.count * self.dim, self.dim)
         blocks = [contract_products(C[..., i : i + self.dim, i : i + self.dim]) for i in starts]
-        brackets = torch.cat([*blocks, C.new_zeros(*C.shape[:-2], self.vector_dim)], -1)
-        return -brackets if self.world else brackets
+        of_vectors = C.new_zeros(*C.shape[:-2], self.vector_dim)  # translations commute
+        brackets = torch.cat([*blocks, of_vectors], -1)
+        if self.world:
+            return -brackets
+        return brackets
