@@ -176,3 +176,24 @@ def test_mixed_times_and_the_gradient_of_a_repeat():
     ts = torch.tensor([0, 0.5, 0.5, 1], dtype=F64, requires_grad=True)
     R = son.sdeint(sde, R0, ts, method="slem", dt=1)[1, 0]
     close(torch.autograd.grad(R[1, 0].asin(), ts)[0], [-1, 1, 0, 0])
+
+
+@pytest.mark.parametrize(
+    "cast",
+    [
+        lambda x: x.type(torch.LongTensor),
+        lambda x: x.type("torch.LongTensor"),
+        lambda x: x.type(torch.int64),
+        lambda x: x.to(int),
+        lambda x: x.to("cpu", torch.int32),
+        lambda x: x.to(dtype=torch.int64),
+        lambda x: x.to(torch.zeros(1, dtype=torch.int64)),
+        lambda x: x.type_as(torch.zeros(1, dtype=torch.int64)),
+        lambda x: x.to(float).round().long(),
+        lambda x: x.type(torch.DoubleTensor).round().long(),
+        lambda x: x.round().type(x.type()).long(),
+        int,
+    ],
+)
+def test_any_cast_of_t_finds_the_sample(cast):
+    close(turned(lambda t: cast(t * 1000), [0, 0.125], 1e-3, {}), 0.1, 1e-3)
