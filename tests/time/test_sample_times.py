@@ -133,3 +133,19 @@ def test_gradients_in_each_samples_times(route):
 def test_bad_times(ts, arguments, message):
     with pytest.raises(ValueError, match=message):
         son.sdeint(Wavy(), rotations(4), ts, method="lie_heun", **arguments)
+
+
+@pytest.mark.parametrize("start", [0, 30_000])
+def test_float32_padding_is_accepted_beside_a_short_gap(start):
+    ts = start + torch.tensor([[0.0, 0.0], [1.0, 4.0], [1.002, 9.0], [8.0, 9.0]])
+    sde = equation(lambda t, R: torch.tensor([0.1], dtype=F64), n=2)
+    R = son.sdeint(sde, identities(2, 2), ts, method="slem", dt=5)
+    close(R[..., 1, 0], ((ts.double() - start) / 10).sin())
+
+
+def test_one_step_from_each_stamp_to_the_next_is_not_an_output_each():
+    signal = son.Signal([0, 0.25, 0.5], torch.tensor([[1.0], [-1.0], [2.0]], dtype=F64))
+    sde = equation(lambda t, R: signal(t), n=2)
+    sde.signal = signal
+    R = son.sdeint(sde, identities(2, 2), np.array([[0, 0], [1, 0.375]]), method="slem", dt=1)
+    close(R[..., 1, 0], [[0, 0], [math.sin(1), math.sin(0.125)]])

@@ -1,10 +1,13 @@
+import copy
 import math
+import pickle
+import warnings
 
 import numpy as np
 import pytest
 import torch
 from scipy.interpolate import CubicSpline, interp1d
-from support import F32, F64, close, equation, identities
+from support import F32, F64, close, equation, identities, rotations, skews
 
 import torchsde_son as son
 
@@ -122,13 +125,192 @@ def test_bad_signals(arguments, message):
         son.Signal(*arguments)
 
 
-def test_an_axis_that_may_be_the_batch_is_refused():
-    def solve(values):
-        signal, ts = son.Signal([0], values), torch.tensor([[0.0] * 3, [0.1, 0.2, 0.3]])
-        sde = equation(lambda t, R: son.vee(R.mT @ signal(t)))
-        return son.sdeint(sde, identities(3), ts, method="slem", dt=1)[-1]
+def test_an_axis_that_may_be_the_batch_is_reported_whatever_its_values():
+    def solve(values, R0, **options):
+        signal = son.Signal([0], values)
+        ts = torch.tensor([[0.0] * 3, [0.25, 0.5, 0.75]], dtype=F64)
+        sde = equation(lambda t, R: signal(t), **options)
+        return son.sdeint(sde, R0, ts, method="slem", dt=1)[-1]
 
-    goal = son.exp(son.hat(torch.ones(1, 3, dtype=F64)))
+    rates = torch.randn(1, 3, 3, dtype=F64)
+    turns = torch.tensor([0.25, 0.5, 0.75], dtype=F64).view(3, 1, 1, 1) * skews(rates, 3)
+    expected = torch.linalg.matrix_exp(turns)  # by sample, then by row of the rates
+    with pytest.warns(UserWarning, match="may or may not be the batch"):
+        close(solve(rates, identities(3)), expected[[0, 1, 2], [0, 1, 2]])
+    joints = identities(9).view(3, 3, 3, 3)
     with pytest.raises(ValueError, match="may or may not be the batch"):
-        solve(goal)
-    close(solve(goal[:, None])[0], son.exp(0.05 * (goal - goal.mT))[0], 1e-8)
+        solve(rates, joints, rotations=3)
+    close(solve(rates[:, None], joints, rotations=3), expected)
+
+
+def driven(signal, read=lambda signal, t: signal(t), held=True, **options):
+    sde = equation(lambda t, R: read(signal, t), n=2, **options)
+    if held:
+        sde.signal = signal
+    return sde
+
+
+def area(stamps, rates, start, stop):
+    """Under held rates."""
+    edges = np.concatenate([[start], np.clip(stamps[1:], start, stop), [stop]])
+    return np.diff(edges) @ rates[:, 0]
+
+
+@pytest.mark.parametrize("route", [{}, {"state_dependent": False}, {"compile": True}])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("start", "held"), [(20, True), (9000, True), (9000, False)])
+def test_float32_ts_reads_the_right_sample_beside_a_close_pair(start, held, sign, route):
+    stamps = start + np.sort(np.append(np.arange(126) / 1000, 0.05 + 1e-8))
+    rates = 50 * (-1.0) ** np.arange(len(stamps))[:, None] + 1
+    sde = driven(
+        son.Signal(stamps, rates), held=held, state_dependent=route.get("state_dependent", True)
+    )
+    ts = torch.tensor([start, start + 0.125][::sign], dtype=F32)
+    actual = angle(sde, ts, method="lie_heun", dt=1, options={"compile": "compile" in route})
+    close(actual, [sign * area(stamps, rates, start, start + 0.125)], 1e-5)  # a wrong sample: 0.1
+
+
+@pytest.mark.parametrize(
+    ("start", "count", "dt", "read"),
+    [
+        (4200, 20, 2.5e-4, lambda signal, t: signal(t)),
+        (1, 20, 1, lambda signal, t: signal(t.double())),
+        (0, 2_000_000, 2.5e-4, lambda signal, t: signal(t)),
+    ],
+)
+def test_output_times_that_are_the_stamps_in_float32(start, count, dt, read):
+    stamps = start + np.arange(count) / 1000
+    rates = 50 * (-1.0) ** np.arange(count)[:, None]
+    ts = torch.tensor(stamps[:20], dtype=F32)
+    actual = angle(driven(son.Signal(stamps, rates), read), ts, method="slem", dt=dt)
+    close(actual, [area(stamps, rates, float(ts[0]), float(ts[-1]))], 2e-4)
+
+
+@pytest.mark.parametrize("route", [{}, {"state_dependent": False}, {"compile": True}])
+def test_a_float32_lag_on_unix_times_is_refused(route):
+    def solve(lag):
+        blind = "state_dependent" in route
+        sde = driven(ramp, lambda signal, t: signal(t + lag), state_dependent=not blind)
+        options = {"compile": "compile" in route}
+        return angle(sde, [1.7e9, 1.7e9 + 1], method="lie_heun", dt=0.25, options=options)
+
+    seconds = np.arange(3.0)
+    ramp = son.Signal(1.7e9 + seconds, seconds[:, None], "linear")
+    close(solve(torch.tensor([0.25], dtype=F64)), [0.75], 1e-6)
+    with pytest.raises(ValueError, match=r"float32 time.*lag.double"):
+        solve(torch.tensor([0.25]))
+    with pytest.raises(ValueError, match="float32 time"):
+        ramp(torch.tensor(1.7e9))
+
+
+def test_float32_ts_may_be_moved_to_the_clock_of_the_stamps():
+    ramp = son.Signal([1.7e9, 1.7e9 + 1], [[0.0], [1.0]], "linear")
+    sde = driven(ramp, lambda signal, t: signal(t + 1.7e9))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        close(angle(sde, torch.tensor([0.0, 1.0]), method="lie_heun", dt=0.25), [0.5], 1e-6)
+
+
+@pytest.mark.parametrize("route", [{}, {"state_dependent": False}])
+@pytest.mark.parametrize("ts", [[0, 1], [13, 12], [[10, 0], [11, 1]]])
+def test_a_solve_outside_the_stamps_is_warned_of(ts, route):
+    sde = driven(son.Signal([10, 11], [[0.1], [0.2]]), **route)
+    with pytest.warns(UserWarning, match="wholly outside the stamps") as caught:
+        angle(sde, ts, batch=2, method="lie_heun", dt=0.25)
+    assert len(caught) == 1
+
+
+def test_an_integrator_may_start_a_little_early_and_run_on():
+    sde = driven(son.Signal([1, 3], [[0.1], [0.2]]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        run = son.Integrator(sde, identities(1, 2), 0.0, "slem", 1)
+        for t in 0.5, 3.5, 4.0:
+            R = run.step_to(t)
+    close(R[0, 1, 0], math.sin(0.5), 1e-7)
+    with pytest.warns(UserWarning, match="wholly outside"):
+        son.Integrator(sde, identities(1, 2), -1e9, "slem", 1).step_to(-1e9 + 1)
+
+
+@pytest.mark.parametrize("own_times", [False, True])
+@pytest.mark.parametrize("joints", [None, 2])
+def test_values_like_one_sample_are_shared_by_any_batch_axes(joints, own_times):
+    def solve(*batch):
+        ts = torch.tensor([0, 1.0], dtype=F64)
+        ts = ts.view(2, *[1] * len(batch)) if own_times else ts
+        return son.sdeint(sde, R0.expand(*batch, *R0.shape), ts, method="slem", dt=0.25)[-1]
+
+    if joints:
+        signal = son.Signal([0, 0.5], torch.randn(2, joints, 3, dtype=F64))
+        sde = equation(lambda t, R: signal(t) - son.vee(R), rotations=joints)
+        R0 = identities(joints)
+    else:
+        signal = son.Signal([0, 0.5], rotations(2))
+        sde = equation(lambda t, R: son.vee(R.mT @ signal(t)))
+        R0 = identities(1)[0]
+    together = solve(4, joints or 3)
+    close(together, solve().expand_as(together))
+
+
+@pytest.mark.parametrize("own_times", [False, True])
+@pytest.mark.parametrize("axes", [(2, 4), (8,), (4,)])
+def test_values_for_each_sample_with_several_batch_axes(axes, own_times):
+    rates = torch.randn(2, *axes, 1, dtype=F64) / 2
+    signal = son.Signal([0, 0.5], rates)
+    sde = equation(lambda t, R: signal(t) + 0 * R[:, 0, :1], n=2)
+    ts = torch.tensor([0, 1.0], dtype=F64)
+    ts = ts.view(2, 1, 1) if own_times else ts
+    R = son.sdeint(sde, identities(8, 2).view(2, 4, 2, 2), ts, method="slem", dt=1)[-1]
+    close(R[..., 1, 0], rates.mean(0).sin().view(-1, 4).expand(2, 4))
+
+
+@pytest.mark.parametrize("wrap", [torch.clone, torch.nn.Parameter])
+def test_values_follow_a_cast_and_stamps_keep_their_digits(wrap):
+    stamps = 1.7e9 + torch.arange(3, dtype=F64)
+    model = torch.nn.Sequential(
+        son.Signal(wrap(stamps), wrap(torch.arange(3.0).double()), "linear")
+    )
+    keys = list(model.state_dict())
+    if wrap is torch.nn.Parameter:
+        model(1.7e9 + 0.5).backward()
+    value = model.float()(1.7e9 + 0.5)
+    assert value.dtype == F32 and value == 0.5
+    assert torch.equal(model[0].stamps, stamps) and list(model.state_dict()) == keys
+    assert model.double()(1.7e9).dtype == F64
+    assert model.to("meta")[0].stamps.is_meta and model[0].values.is_meta
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_signal_that_a_network_computed_can_be_copied(copied):
+    scale = torch.tensor(2.0, requires_grad=True)
+    signal = son.Signal(scale * torch.arange(3.0), scale * torch.arange(3.0), "linear")
+    twin = copied(signal)
+    assert twin(1.0) == 1 and not twin(1.0).requires_grad
+    assert signal(1.0).requires_grad
+
+
+def test_padded_float32_stamps_are_accepted():
+    stamps = torch.tensor([[0.0, 0.0], [1.0, 4.0], [1.00001, 9.0], [8.0, 9.0]])
+    close(son.Signal(stamps, stamps)(8.5), [8, 4], 0)
+
+
+def test_the_backward_pass_is_linear_in_the_length():
+    def allocated(count):
+        stamps = torch.arange(count, dtype=F64).requires_grad_()
+        signal = son.Signal(stamps, torch.zeros(count, 512, 1, requires_grad=True), "linear")
+        loss = angle(driven(signal), [0, count - 1], batch=512, method="slem", dt=1).sum()
+        with torch.profiler.profile(profile_memory=True) as profile:
+            loss.backward()
+        return sum(max(event.self_cpu_memory_usage, 0) for event in profile.events())
+
+    assert allocated(80) < 6 * allocated(20)
+
+
+def test_learnt_values_have_second_derivatives_and_batched_gradients():
+    def solve(values):
+        sde = driven(son.Signal([0, 0.4, 1], values, "linear"), lambda signal, t: signal(t) ** 2)
+        return angle(sde, [0, 1], method="lie_heun", dt=0.5)
+
+    values = torch.tensor([[0.3], [-0.7], [0.9]], dtype=F64, requires_grad=True)
+    assert torch.autograd.gradcheck(solve, values, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(solve, values)

@@ -1,4 +1,4 @@
-"""Trap 7: output times are hit exactly, and the clock is float64."""
+"""Output times are hit exactly, and the solver keeps its times in float64."""
 
 import math
 from pathlib import Path

@@ -6,14 +6,22 @@ the stage is kept for the thread. It is the package's only such variable, and is
 
 import math
 import threading
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
+import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+
+class OutputTimes(Protocol):
+    """The `ts` of a solve, `(T,)` or `(T, batch)`, and their largest absolute value."""
+
+    values: np.ndarray
+    magnitude: float
 
 
 class Stage(NamedTuple):
@@ -24,20 +32,26 @@ class Stage(NamedTuple):
         lengths: The shape of one sample's rotations.
         is_coarse: Whether a float32 `t` is too rough to tell the steps apart well.
         kept: What modules have prepared for the length of the solve, by module.
-        checked: The modules that have been checked against this solve.
+        checked: What modules have checked against this solve, by keys of their own.
         side: 1 if the step lies after `t`, and -1 if it lies before.
         signals: The list in the step's report in which each `Signal` notes its call.
         doubts: The list in that report which takes deferred checks, or None to check at once.
+        times: The output times. They are None outside a solve.
+        t_eps: The machine epsilon of the most exact value of `t` that the solver gives.
+        continues: Whether the solve may go on past `times`, as that of an `Integrator` does.
     """
 
     batch_shape: tuple[int, ...] | None
     lengths: tuple[int, ...]
     is_coarse: bool
     kept: dict[Module, Any]
-    checked: set[Module]
+    checked: set[Hashable]
     side: int = 1
     signals: list[Module] | None = None
     doubts: list[Tensor] | None = None
+    times: OutputTimes | None = None
+    t_eps: float = 0.0
+    continues: bool = False
 
     def run(
         self,

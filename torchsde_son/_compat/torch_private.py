@@ -284,6 +284,10 @@ def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
 
 
+# Gives a number that tells the running backward pass from any other, even one within it.
+backward_pass_id: Callable[[], int] | None = _find("torch._C:_current_graph_task_id", _SLOWER)
+
+
 # Operators
 
 _has_kernel = _find("torch._C:_dispatch_has_kernel_for_dispatch_key", _NO_RECORDING)
@@ -310,6 +314,20 @@ def decomposition(operator: Callable[..., object]) -> Callable[..., Any] | None:
 # Modules
 
 _HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+class ConvertingModule(torch.nn.Module):
+    """A module whose plain tensor attributes follow `.to` and its kin, as buffers do."""
+
+    def _converter(self, convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A subclass may change what is done to each of its tensors."""
+        return convert
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ConvertingModule":
+        convert = self._converter(fn)
+        attributes = vars(self)
+        attributes.update({k: convert(x) for k, x in attributes.items() if isinstance(x, Tensor)})
+        return super()._apply(convert, recurse)
 
 
 def uncompiled_module(module: Any) -> Any:

@@ -17,6 +17,7 @@ from .._compat.torchsde_private import clock
 from .._equation.equation import Equation
 from .._schemes.scheme import Extra
 from .._time.grid import Block
+from .._time.rounding import EPS32, tolerance
 from .._time.times import Times
 from .normals import normals
 
@@ -195,8 +196,8 @@ class GivenNoise:
         last = float(times.values.max())
         # Either `ts` or the ends of `bm` may have been rounded to float32, but never by much of
         # the whole range: that would hide a real gap among Unix times.
-        magnitude = max(abs(first), abs(last))
-        slack = max(min(2**-22 * magnitude, 1e-6 * (last - first)), times.eps * magnitude)
+        in_float32 = min(tolerance(times.magnitude, EPS32, computed=False), 1e-6 * (last - first))
+        slack = max(in_float32, tolerance(times.magnitude, times.eps, computed=False))
         if self._rounded(first) < self._start - slack or self._rounded(last) > self._end + slack:
             raise ValueError(
                 f"`bm` spans the times {self._start} to {self._end}, but `ts` runs from {first} to "
@@ -206,8 +207,9 @@ class GivenNoise:
     def draw(self, block: Block) -> Draw:
         if block.shift is not None and not self._is_ours and self._equation.is_noisy():
             raise ValueError(
-                "`ts` cannot have a gradient along a given `bm`, since a Brownian path has no "
-                "derivative in time. Detach `ts`, or leave the noise to `seed`."
+                "`ts`, 'jump_ts' and the stamps of a `Signal` cannot have a gradient along a given "
+                "`bm`, since a Brownian path has no derivative in time. Detach them, or leave the "
+                "noise to `seed`."
             )
         times = block.times.clip(self._start, self._end)
         with _deep_recursion():

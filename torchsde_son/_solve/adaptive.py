@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .._equation.space import State
-from .._time.grid import Grid, Knots
+from .._time.grid import Grid
+from .._time.knots import Knots
 from .driver import Driver
 from .executors.base import Outcome
 from .executors.eager import TooLarge
@@ -89,5 +90,5 @@ def choose_grid(driver: Driver, tick: Callable[[float], object]) -> tuple[Grid, 
         places.append(len(knots) - 1)
         if index in wanted and places[-1] > places[-2]:
             states.append(y)
-    chosen = Knots(np.array(knots), np.array(places)[given.outputs], np.array(kept_margins))
-    return Grid(chosen, np.full(len(knots) - 1, 2), times.followed), states
+    chosen = given.refined(np.array(knots), np.array(places), np.array(kept_margins))
+    return Grid(chosen, np.full(len(knots) - 1, 2)), states

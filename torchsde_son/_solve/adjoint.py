@@ -81,8 +81,8 @@ class _Run:
 
         held = [x for x in problem.inventory.tensors if not isinstance(x, torch.nn.Parameter)]
         held += Inventory(problem.bm).tensors
-        if problem.times.followed is not None:
-            held.append(problem.times.followed)
+        if grid.shifts is not None:
+            held.append(grid.shifts)
         distinct = {id(x): x for x in (*listed, *held) if x.requires_grad}
         self._params = list(distinct.values())
 

@@ -91,7 +91,9 @@ class Driver:
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
-            stretch = Stretch(block, self.noise.draw(block), problem.clock, problem.stage())
+            stage = problem.stage()
+            # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
+            stretch = Stretch(block, stage.run(self.noise.draw, block), problem.clock, stage)
             try:
                 outcome = self._without_waiting(stretch, y) or self._checked(stretch, y)
             except finite.CAUSED_BY_NAN as error:

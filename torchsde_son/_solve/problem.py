@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from .._common.messages import check_choice, warn
+from .._common.modes import is_followed
 from .._common.stage import Stage
 from .._compat.torch_private import uncompiled_module
 from .._equation.base import SOnSDE
@@ -26,7 +27,8 @@ from .._equation.retraction import Retraction
 from .._equation.space import State
 from .._noise.sources import Brownian, Draw, GivenNoise, Noise, SeededNoise
 from .._schemes.scheme import Scheme
-from .._time.grid import Block, Grid, Knots
+from .._time.grid import Block, Grid
+from .._time.knots import Knots
 from .._time.planner import Planner
 from .._time.signal import Signal
 from .._time.times import Times, float_dtype, positive
@@ -97,11 +99,11 @@ class Problem:
         self.tolerance = self._tolerance(rtol, atol, dt_min) if adaptive else None
         self._check_size()
         self.y0 = self.form.state(logqp)
-        self.clock = self.times.clock(self.y0.R, self.dt)
         self.retraction = Retraction(self.options.kind(), self.form.space.world)
         # Adaptive steps hold the excess of `tasp` within their tolerance.
         self.follows_excess = self.retraction.kind == "split" and not adaptive
         self.take_inventory()
+        self.clock = self.planner.clock(self.times, self.y0.R, self.signals)
         self._stage = Stage(self.form.batch_shape, self.form.space.shape, False, {}, set())
 
     def take_inventory(self) -> None:
@@ -113,7 +115,9 @@ class Problem:
         """Become the problem of the same equation from another state, over other times."""
         self.y0 = y
         self.times = times
-        self.clock = times.clock(y.R, self.dt)
+        self.clock = self.planner.clock(times, y.R, self.signals)
+        if not self._stage.continues:
+            self._stage = self._stage._replace(continues=True)
         if torch.is_grad_enabled():  # a backward pass may have freed the graph of a signal's table
             kept = self._stage.kept
             for module in [x for x in kept if any(y.requires_grad for y in Inventory(x).tensors)]:
@@ -155,7 +159,12 @@ class Problem:
 
     def stage(self) -> Stage:
         """That at the start of any step."""
-        return self._stage._replace(is_coarse=self.clock.is_coarse, side=self.times.direction)
+        return self._stage._replace(
+            is_coarse=self.clock.is_coarse,
+            side=self.times.direction,
+            times=self.times,
+            t_eps=self.clock.eps,
+        )
 
     def knots(self) -> Knots:
         return self.planner.knots(self.times, self.clock, self.signals)
@@ -212,10 +221,13 @@ class Problem:
         if not new:
             return
         before = self.knots().values
-        after = self.planner.knots(self.times, self.clock, [*self.signals, *new]).values
-        needs_gradient = torch.is_grad_enabled() and any(x.stamps.requires_grad for x in new)
-        if needs_gradient or not np.array_equal(before, after):
-            self.signals += new
+        signals = [*self.signals, *new]
+        clock = self.planner.clock(self.times, self.y0.R, signals)
+        after = self.planner.knots(self.times, clock, signals).values
+        needs_gradient = any(is_followed(x.stamps) for x in new)
+        if needs_gradient or clock.eps != self.clock.eps or not np.array_equal(before, after):
+            self.signals = signals
+            self.clock = clock
             raise _UnplannedStamps
 
     def _tolerance(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._common.modes import transformed
 from .._equation.space import State, join
-from .._time.grid import first_copies
+from .._time.knots import first_copies
 from .adaptive import choose_grid
 from .adjoint import march_with_checkpoints
 from .driver import Driver, Tick

@@ -18,8 +18,8 @@ from .._equation.space import State
 from .._geometry.rounding import shed_rounding
 from .._noise.sources import Draw
 from .._schemes.scheme import Scheme, Step
+from .._time.clock_format import ClockFormat
 from .._time.grid import Block
-from .._time.times import ClockFormat
 
 POLISH_EVERY = 32  # steps between two corrections of the rounding
 

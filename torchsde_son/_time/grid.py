@@ -1,286 +1,259 @@
-"""The steps between the output times, laid out a block at a time."""
+"""The steps between the knots, laid out a block at a time so that a long solve needs no memory.
+
+A *point* is a boundary between two steps. Step `i` goes from point `i` to point `i + 1`.
+"""
 
 import functools
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._compiler.native.signature import Slots
-from .times import Times
+from .knots import Knots
+from .rounding import EPS64, SHARE_OF_A_STEP, tolerance
 
 
 class Block(NamedTuple):
-    """Consecutive steps. Where each sample has its own times, the arrays end with the batch."""
+    """Consecutive steps. Where each sample has its own times, the arrays end with the batch.
 
-    first: int  # the number of the first step
-    times: np.ndarray  # (steps + 1,)
-    h: np.ndarray  # (steps,), negative when time runs backwards, and zero for a sample that waits
-    outputs: np.ndarray  # the steps, counted within the block, that end on an output time
-    starts: np.ndarray  # (steps,), as the equation sees them
+    Attributes:
+        first: The number of the first step.
+        times: `(steps + 1,)`.
+        h: `(steps,)`: negative when time runs backwards, and zero for a sample that waits.
+        outputs: The steps, counted within the block, that end on an output time.
+        starts: `(steps,)`: the times at which the equation is evaluated for the starts of the
+            steps. They differ from `times` only so that it sees the right side of a jump.
+        ends: The same for the ends of the steps.
+        shift: Zeros like `times`, which carry the gradient to the given times, if they have one.
+    """
+
+    first: int
+    times: np.ndarray
+    h: np.ndarray
+    outputs: np.ndarray
+    starts: np.ndarray
     ends: np.ndarray
-    shift: Tensor | None = None  # zeros like `times`, which carry the gradient to `ts`
+    shift: Tensor | None = None
 
     def part(self, start: int, stop: int) -> "Block":
-        own, points, outputs = slice(start, stop), slice(start, stop + 1), self.outputs - start
-        outputs = outputs[(outputs >= 0) & (outputs < stop - start)]
-        shift = None if self.shift is None else self.shift[points]
+        """The steps `start:stop`, counted within the block."""
+        steps = slice(start, stop)
+        points = slice(start, stop + 1)
+        outputs = self.outputs[(self.outputs >= start) & (self.outputs < stop)]
         return Block(
-            self.first + start,
-            self.times[points],
-            self.h[own],
-            outputs,
-            self.starts[own],
-            self.ends[own],
-            shift,
+            first=self.first + start,
+            times=self.times[points],
+            h=self.h[steps],
+            outputs=outputs - start,
+            starts=self.starts[steps],
+            ends=self.ends[steps],
+            shift=None if self.shift is None else self.shift[points],
         )
 
     def shifts(self) -> tuple[Tensor | None, Tensor | None]:
         """Those of the starts and of the ends."""
-        return (None, None) if self.shift is None else (self.shift[:-1], self.shift[1:])
+        if self.shift is None:
+            return None, None
+        return self.shift[:-1], self.shift[1:]
 
     def slots(self, turns: int = 1) -> Slots:
-        """Keeps the outputs and the last state, where each step is so many `turns`."""
-        return Slots(
-            (np.append(self.outputs, len(self.h) - 1) + 1) * turns - 1, len(self.h) * turns
-        )
+        """Tells a kernel to keep the outputs and the last state. Each step is so many `turns`."""
+        steps = len(self.h)
+        kept_steps = np.append(self.outputs, steps - 1)
+        return Slots((kept_steps + 1) * turns - 1, steps * turns)
 
     def span(self, start: int, stop: int, sample: int = 0) -> str:
-        """For messages."""
-        t0, t1 = (self.times[i].flat[sample % self.times[i].size] for i in (start, stop))
-        return f"t = {t0:.12g} to {t1:.12g}"
-
-
-def step_counts(gaps: Any, magnitudes: Any, eps: float, dt: float, dt_eps: float) -> Any:
-    """For each gap, the fewest equal steps no longer than `dt`, allowing for rounding.
-
-    They are floats, since a request can overflow any integer.
-    """
-    slack = 2 * eps * magnitudes + dt_eps * gaps
-    with np.errstate(over="ignore"):
-        return np.maximum(gaps > 0, np.ceil((gaps - np.minimum(slack, dt / 2)) / dt))
-
-
-def first_copies(ts: np.ndarray) -> np.ndarray:
-    """For each time, the index at which it first appears."""
-    is_new = np.concatenate([np.ones_like(ts[:1], bool), ts[1:] != ts[:-1]])
-    return np.maximum.accumulate((is_new.T * np.arange(len(ts))).T)
-
-
-def _lifted(times: np.ndarray, knots: np.ndarray, h: np.ndarray, within: np.ndarray) -> np.ndarray:
-    """A time between knots that fell a rounding short of a stamp would read the sample before.
-
-    So it is moved up, unless it is a round number in binary.
-    """
-    inexact = (within > 0) & (np.ldexp(times, 16) % 1 != 0)
-    lift = 4 * np.spacing(np.maximum(np.abs(times), np.abs(knots)))
-    return times + inexact * np.minimum(lift, np.abs(h) / 16)
-
-
-class Knots(NamedTuple):
-    """The times that steps must land on, in the order of travel: `(K,)` or `(K, batch)`."""
-
-    values: np.ndarray
-    outputs: np.ndarray  # where each output time is among them, `(T,)` or `(T, batch)`
-    margins: np.ndarray | None = None  # how far from a jump in the equation its stages must keep
-
-    @staticmethod
-    def of(
-        times: Times, stamps: Sequence[tuple[np.ndarray, float]], jumps: np.ndarray, eps: float
-    ) -> "Knots":
-        """`ts`, the `jumps`, and the `stamps` with their rounding, where these fall within `ts`.
-
-        `eps` is that of the equation's `t`.
-        """
-        ts, sign = times.values, times.direction
-        jump_eps, jumps = float(np.finfo(jumps.dtype).eps), jumps.astype(np.float64)
-        outputs = np.arange(len(ts))
-        breaks = [
-            (x, e)
-            for x, e in (*stamps, (jumps, jump_eps))
-            if x.size and not (x.shape == ts.shape and np.array_equal(x, ts))
-        ]
-        if not breaks and not jumps.size:
-            return Knots(
-                ts, outputs if ts.ndim == 1 else np.broadcast_to(outputs[:, None], ts.shape)
-            )
-        columns = sign * ts.reshape(len(ts), -1)
-        added = [
-            (sign * x.reshape(len(x), -1) if ts.ndim > 1 else sign * x.reshape(-1, 1), e)
-            for x, e in breaks
-        ]
-        each = [
-            _merged(own, [(x[:, b % x.shape[1]], max(e, times.eps)) for x, e in added])
-            for b, own in enumerate(columns.T)
-        ]
-        length = max(len(knots) for knots, _ in each)
-        values = sign * np.stack(
-            [np.pad(knots, (0, length - len(knots)), "edge") for knots, _ in each], 1
-        )
-        places, margins = np.stack([where for _, where in each], 1), None
-        if jumps.size:
-            jumps = np.sort(jumps)
-            after = jumps.searchsorted(values).clip(max=len(jumps) - 1)
-            gaps = np.minimum(np.abs(values - jumps[after]), np.abs(values - jumps[after - 1]))
-            # The equation may add to `t` before it compares, and so round more than `t` does.
-            rounding = 16 * max(eps, times.eps, jump_eps) * np.abs(values) + 1e-11 * np.ptp(ts)
-            margins = np.where(gaps <= 8 * max(times.eps, jump_eps) * times.magnitude, rounding, 0)
-        if ts.ndim == 1:
-            return Knots(values[:, 0], places[:, 0], None if margins is None else margins[:, 0])
-        return Knots(values, places, margins)
-
-
-def _merged(
-    ts: np.ndarray, breaks: Sequence[tuple[np.ndarray, float]]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Increasing `ts` with the breaks not within rounding of a knot, and where `ts` went."""
-    knots, places = ts, np.arange(len(ts))
-    for times, eps in breaks:
-        new = np.unique(times[(times > ts[0]) & (times < ts[-1])])
-        after = knots.searchsorted(new)
-        distance = np.minimum(new - knots[after - 1], knots[after] - new)
-        rounding = min(
-            4 * eps * max(abs(ts[0]), abs(ts[-1])), np.diff(new).min(initial=math.inf) / 4
-        )
-        new, after = new[distance > rounding], after[distance > rounding]
-        knots, places = np.insert(knots, after, new), places + after.searchsorted(places, "right")
-    return knots, places
+        """The times of a sample's steps `start:stop`, for a message."""
+        times = self.times
+        if times.ndim > 1:
+            times = times[:, sample]
+        return f"t = {times[start]:.12g} to {times[stop]:.12g}"
 
 
 class Grid:
-    """`counts[i]` equal steps from each knot to the next, shared by all samples.
+    """Equal steps from each knot to the next, shared by all samples.
 
     An output time that repeats has one output.
+
+    Args:
+        knots: The times that steps land on.
+        counts: How many steps lead from each knot to the next, `(K - 1,)`. None stands for one step
+            each, where all the knots are different output times.
+
+    Attributes:
+        steps: How many there are.
+        shifts: The tensor through which every gradient in the times passes, or None.
     """
 
-    def __init__(self, knots: Knots, counts: np.ndarray, followed: Tensor | None = None) -> None:
-        self._knots, self._counts, self._shifts = knots, counts, None
+    def __init__(self, knots: Knots, counts: np.ndarray | None) -> None:
+        self._knots = knots
+        self.shifts = knots.shifts
+        self._is_direct = counts is None
+        if counts is None:
+            self.steps = len(knots.values) - 1
+            return
+        self._counts = counts
+        # For each knot, the length of the steps after it, and the number of steps before it.
         self._h = np.zeros_like(knots.values)
         self._h[:-1] = (knots.values[1:] - knots.values[:-1]) / np.maximum(counts, 1)
-        self._starts = np.zeros(knots.values.shape, np.int64)
-        np.cumsum(counts, 0, out=self._starts[1:], dtype=np.int64)
-        self._lay_out()
-        if followed is not None:
-            places = torch.tensor(knots.outputs, device=followed.device)
-            zeros = followed.new_zeros(knots.values.shape)
-            shifts = zeros.scatter(0, places, followed - followed.detach())
-            firsts = torch.tensor(first_copies(knots.values), device=followed.device)
-            self._shifts = shifts.gather(0, firsts)
-
-    def _lay_out(self) -> None:
-        ends = self._starts[self._knots.outputs]
-        self.steps, self._output_steps = (
-            int(self._starts[-1]),
-            np.unique(ends[ends > 0]) - 1 if len(ends) > 2 else ends[1:] - 1,
-        )
-
-    def _locate(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
-        """For each point between two steps, the index of the knot before it and the steps since."""
-        piece = self._starts.searchsorted(points, "right") - 1
-        return piece, points - self._starts[piece]
-
-    def block(self, start: int, stop: int) -> Block:
-        piece, within = self._locate(np.arange(start, stop + 1))
-        knots, h = self._knots.values[piece], self._h[piece]
-        times = knots + within * h
-        shown = _lifted(times, knots, h, within)
-        starts, ends, h = shown[:-1], shown[1:], h[:-1]
-        if self._knots.margins is not None:
-            margins = self._knots.margins[piece] * (within == 0)
-            starts, ends = (
-                np.copysign(np.minimum(x, np.abs(h) / 16), h) for x in (margins[:-1], margins[1:])
-            )
-            starts, ends = shown[:-1] + starts, shown[1:] - ends
-        low, high = self._output_steps.searchsorted((start, stop))
-        return Block(
-            start,
-            times,
-            h,
-            self._output_steps[low:high] - start,
-            starts,
-            ends,
-            self._shift(piece, within),
-        )
-
-    def _shift(self, piece: Any, within: np.ndarray) -> Tensor | None:
-        if self._shifts is None:
-            return None
-        index, rest = (piece[0], piece[1:]) if isinstance(piece, tuple) else (piece, ())
-        following = np.minimum(index + 1, len(self._counts))
-        share = within / np.maximum(self._counts[(following - 1, *rest)], 1)
-        before, after = (
-            self._shifts[tuple(torch.tensor(i, device=self._shifts.device) for i in (at, *rest))]
-            for at in (index, following)
-        )
-        return torch.lerp(before, after, self._shifts.new_tensor(share))
+        self._steps_before: np.ndarray = np.zeros(knots.values.shape, np.int64)
+        np.cumsum(counts, 0, out=self._steps_before[1:], dtype=np.int64)
+        self._output_steps = self._find_output_steps()
+        self.steps = self._count_steps()
 
     def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
+        """The steps `start:stop`, in blocks of at most `length`."""
         for first in range(start, stop, length):
             yield self.block(first, min(first + length, stop))
+
+    def block(self, start: int, stop: int) -> Block:
+        """The steps `start:stop`."""
+        if self._is_direct:
+            return self._from_knot_to_knot(start, stop)
+        knot, since = self._locate(np.arange(start, stop + 1))
+        knot_times = self._knots.values.take(knot)
+        h = self._h.take(knot)
+        times = knot_times + since * h
+        seen = times + _lift(times, knot_times, h, since)
+        h = h[:-1]
+        starts = seen[:-1]
+        ends = seen[1:]
+        if self._knots.margins is not None:
+            margins = np.where(since == 0, self._knots.margins.take(knot), 0)
+            widest = SHARE_OF_A_STEP * np.abs(h)
+            starts = starts + np.copysign(np.minimum(margins[:-1], widest), h)
+            ends = ends - np.copysign(np.minimum(margins[1:], widest), h)
+        low, high = self._output_steps.searchsorted((start, stop))
+        outputs = self._output_steps[low:high] - start
+        return Block(start, times, h, outputs, starts, ends, self._shift(knot, since))
+
+    def _from_knot_to_knot(self, start: int, stop: int) -> Block:
+        """The block where each step goes from one output time to the next."""
+        times = self._knots.values[start : stop + 1]
+        starts = times[:-1]
+        ends = times[1:]
+        shift = None if self.shifts is None else self.shifts[start : stop + 1]
+        return Block(start, times, ends - starts, np.arange(stop - start), starts, ends, shift)
+
+    def _find_output_steps(self) -> np.ndarray:
+        """The numbers of the steps that end on an output time."""
+        points = self._steps_before[self._knots.outputs]
+        is_new = points[1:] > points[:-1]
+        return points[1:][is_new] - 1
+
+    def _count_steps(self) -> int:
+        return int(self._steps_before[-1])
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each point, the flat index of the last knot up to it, and the steps since then."""
+        knot = self._steps_before.searchsorted(points, "right") - 1
+        return knot, points - self._steps_before[knot]
+
+    def _shift(self, knot: np.ndarray, since: np.ndarray) -> Tensor | None:
+        """A point between two knots moves with both, in proportion."""
+        if self.shifts is None:
+            return None
+        columns = self._counts[0].size
+        following = np.where(since > 0, knot + columns, knot)
+        share = since / np.maximum(self._counts.take(knot, mode="clip"), 1)
+        indices = torch.tensor(np.stack([knot, following]), device=self.shifts.device)
+        before, after = self.shifts.reshape(-1)[indices]
+        return torch.lerp(before, after, before.new_tensor(share))
+
+
+def _lift(times: np.ndarray, knots: np.ndarray, h: np.ndarray, since: np.ndarray) -> np.ndarray:
+    """How far to move up each time between knots, so that it is not short of a stamp by rounding.
+
+    An equation that looks its data up by hand would read the sample before. Half the tolerance
+    leaves it the same time. A round number in binary has not been rounded, and stays as it is.
+    """
+    is_rounded = (since > 0) & (np.ldexp(times, 16) % 1 != 0)
+    magnitudes = np.maximum(np.abs(times), np.abs(knots))
+    lift = tolerance(magnitudes, EPS64, computed=True) / 2
+    return np.where(is_rounded, np.minimum(lift, SHARE_OF_A_STEP * np.abs(h)), 0)
 
 
 class SampleGrid(Grid):
     """Each sample takes the steps that it would take alone, and waits at each output for the rest.
 
-    While it waits its steps have no length, and the equation sees a time that it has seen before.
+    The knots are `(K, batch)`, and the counts `(K - 1, batch)`. While a sample waits, its steps
+    have no length, and the equation sees a time within its last step. Every output time has an
+    output, even if it repeats.
     """
 
-    def _lay_out(self) -> None:
-        own, outputs = self._starts, self._knots.outputs  # each sample's steps, if it never waited
-        self._samples = np.arange(len(own[0]))[None]
-        self._own_ends = own if len(own) == len(outputs) else np.take_along_axis(own, outputs, 0)
-        longest = np.maximum(1, np.diff(self._own_ends, axis=0).max(1))
-        self._ends = np.concatenate([[0], np.cumsum(longest)])
-        self.steps, self._output_steps = int(self._ends[-1]), self._ends[1:] - 1
-        self._is_simple = self.steps == len(own) - 1 and self._knots.margins is None
-        self._waits = not (self._is_simple and self._counts.all())
-        self._offsets = self._samples * (own[-1].max() + 1)  # which make one sorted list of them
-
-    def _taken(self, points: np.ndarray) -> np.ndarray:
-        """How many real steps each sample has taken by these points."""
-        gap = np.minimum(self._ends.searchsorted(points, "right") - 1, len(self._ends) - 2)
-        return np.minimum(
-            self._own_ends[gap] + (points - self._ends[gap])[:, None], self._own_ends[gap + 1]
-        )
-
-    def _at(self, taken: np.ndarray) -> tuple[Any, np.ndarray]:
-        found = self._sorted.searchsorted((taken + self._offsets).T, "right").T - 1
-        piece = found % len(self._starts), self._samples
-        return piece, taken - self._starts[piece]
-
-    @functools.cached_property
-    def _sorted(self) -> np.ndarray:
-        return (self._starts + self._offsets).T.ravel()
-
-    def _locate(self, points: np.ndarray) -> tuple[Any, np.ndarray]:
-        return self._at(self._taken(points))
+    def __init__(self, knots: Knots, counts: np.ndarray) -> None:
+        super().__init__(knots, counts)
+        has_only_outputs = len(knots.values) == len(knots.outputs) and knots.margins is None
+        self._is_direct = has_only_outputs and self.steps == len(counts)
 
     def block(self, start: int, stop: int) -> Block:
-        if self._is_simple and self._shifts is None:  # at most one step in each gap
-            times = self._knots.values[start : stop + 1]
-            block = Block(
-                start, times, self._h[start:stop], np.arange(stop - start), times[:-1], times[1:]
-            )
-            if not self._waits:
-                return block
-            taken, waiting = self._starts[start:stop], block.h == 0
+        block = super().block(start, stop)
+        if self._is_direct:
+            taken = self._steps_before[start : stop + 1]
         else:
-            block, taken = super().block(start, stop), self._taken(np.arange(start, stop + 1))
-            taken, waiting = taken[:-1], taken[1:] == taken[:-1]
-        if not waiting.any():
+            taken = self._taken(np.arange(start, stop + 1))
+        waits = taken[1:] == taken[:-1]
+        if not waits.any():
             return block
-        step, sample = np.nonzero(waiting)
-        earlier = np.maximum(taken[step, sample] - 1, 0)
-        piece = (
-            (self._sorted.searchsorted(earlier + self._offsets[0, sample], "right") - 1)
-            % len(self._starts),
-            sample,
-        )
-        # Within its last step, which no rounding puts on the wrong side of a stamp.
-        seen = self._knots.values[piece] + (earlier - self._starts[piece] + 0.25) * self._h[piece]
-        starts, ends = block.starts.copy(), block.ends.copy()
-        starts[step, sample] = ends[step, sample] = seen
-        return block._replace(h=np.where(waiting, 0.0, block.h), starts=starts, ends=ends)
+
+        step, sample = np.nonzero(waits)
+        knot, since = self._locate_own(np.maximum(taken[step, sample] - 1, 0), sample)
+        # Well within the step, where no rounding puts it on the wrong side of a stamp.
+        seen = self._knots.values.take(knot) + (since + 0.25) * self._h.take(knot)
+        starts = block.starts.copy()
+        ends = block.ends.copy()
+        starts[step, sample] = seen
+        ends[step, sample] = seen
+        return block._replace(h=np.where(waits, 0.0, block.h), starts=starts, ends=ends)
+
+    @functools.cached_property
+    def _own_output_points(self) -> np.ndarray:
+        """`(T, batch)`: how many steps of its own each sample has taken by each output time."""
+        if len(self._knots.outputs) == len(self._steps_before):
+            return self._steps_before
+        return np.take_along_axis(self._steps_before, self._knots.outputs, 0)
+
+    @functools.cached_property
+    def _output_points(self) -> np.ndarray:
+        """`(T,)`: how many steps the batch has taken by each output time."""
+        slowest = np.diff(self._own_output_points, axis=0).max(axis=1, initial=1)
+        return np.concatenate([[0], np.cumsum(slowest)])
+
+    def _find_output_steps(self) -> np.ndarray:
+        return self._output_points[1:] - 1
+
+    def _count_steps(self) -> int:
+        return int(self._output_points[-1])
+
+    def _taken(self, points: np.ndarray) -> np.ndarray:
+        """`(points, batch)`: how many steps of its own each sample has taken by each point."""
+        own = self._own_output_points
+        last = np.minimum(self._output_points.searchsorted(points, "right") - 1, len(own) - 2)
+        since = points - self._output_points[last]
+        return np.minimum(own[last] + since[:, None], own[last + 1])
+
+    def _locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        taken = self._taken(points)
+        samples = np.arange(taken.shape[1])
+        # Sample by sample, since NumPy searches much faster for keys that are in order.
+        knot, since = self._locate_own(taken.T, samples[:, None])
+        return np.ascontiguousarray(knot.T), np.ascontiguousarray(since.T)
+
+    def _locate_own(self, taken: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `_locate`, for samples that have `taken` so many steps of their own."""
+        count, batch = self._steps_before.shape
+        position = self._all_steps_before.searchsorted(taken + self._offset(samples), "right") - 1
+        knot = position % count * batch + samples
+        return knot, taken - self._steps_before.take(knot)
+
+    @functools.cached_property
+    def _all_steps_before(self) -> np.ndarray:
+        """`_steps_before` of one sample after another, offset so that one search serves all."""
+        samples = np.arange(self._steps_before.shape[1])
+        return (self._steps_before + self._offset(samples)).T.ravel()
+
+    def _offset(self, samples: np.ndarray) -> np.ndarray:
+        return samples * (self.steps + 1)

@@ -1,30 +1,37 @@
 """Samples as a function of time."""
 
-import contextlib
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._common import recording, stage
+from .._common import stage
 from .._common.arrays import as_tensor
-from .._common.messages import check_choice
-from .._common.modes import largest
-from .._compat.torch_private import version, without_modes
+from .._common.messages import check_choice, warn
+from .._common.stage import Stage, broadcasts
+from .._compat.torch_private import ConvertingModule
 from .clock import exact
-from .splines import pieces
+from .lookup import Lookup, unrecorded
+from .rounding import EPS32
+from .signal_checks import check_resolution, check_samples, warn_if_outside
+
+Interpolation = Literal["hold", "linear", "cubic"]
 
 _DEGREES = {"hold": 0, "linear": 1, "cubic": 3}
 
 
-class Signal(torch.nn.Module):
+class Signal(ConvertingModule):
     """Samples as a function of time, for an equation to call: `signal(t)`.
 
-    Every stage of a step sees that step's side of a jump. If the equation has the signal as an
-    attribute, steps also land on its stamps. Before the first stamp and after the last, the signal
-    is constant. Gradients reach the values, the stamps and `t`, so `signal(t + lag)` learns a lag.
+    Steps land on its stamps, and every stage of a step sees that step's side of a jump. Before the
+    first stamp and after the last, the signal is constant. Gradients reach the values, the stamps
+    and `t`, so `signal(t + lag)` learns a lag.
+
+    It is a `torch.nn.Module`. Its values follow `.to`, `.float()` and `.double()`, while its stamps
+    follow only the device. Neither is in a `state_dict` unless it is a `torch.nn.Parameter`.
 
     Args:
         stamps: Times that never decrease, `(T,)`, or `(T, *batch)` for each sample's own.
@@ -39,7 +46,16 @@ class Signal(torch.nn.Module):
         >>> gyroscope(0.2)  # (16, 3)
     """
 
-    def __init__(self, stamps: Any, values: Any, interpolation: str = "hold") -> None:
+    stamps: Tensor
+    values: Tensor
+    interpolation: Interpolation
+
+    def __init__(
+        self,
+        stamps: Tensor | ArrayLike,
+        values: Tensor | ArrayLike,
+        interpolation: Interpolation = "hold",
+    ) -> None:
         super().__init__()
         check_choice("interpolation", interpolation, _DEGREES)
         try:
@@ -49,172 +65,163 @@ class Signal(torch.nn.Module):
             raise TypeError(
                 f"`stamps` and `values` must be tensors or arrays of numbers: {error}"
             ) from None
+        if not stamps.is_floating_point():
+            stamps = stamps.double()
+        if not values.is_floating_point():
+            values = values.to(torch.get_default_dtype())
         self.interpolation = interpolation
-        # Not buffers: `float()` would round the stamps, and ranks would overwrite each other.
-        self.stamps = (stamps if stamps.is_floating_point() else stamps.double()).to(values.device)
-        self.values = values if values.is_floating_point() else values.to(torch.get_default_dtype())
-        self._check()
+        # Not buffers, which `DistributedDataParallel` would overwrite with those of rank 0.
+        self.stamps = stamps.to(values.device)
+        self.values = values
+        check_samples(self.stamps.detach(), self.values.detach())
 
-    def _check(self) -> None:
-        stamps, values = self.stamps.detach(), self.values.detach()
-        if not stamps.ndim or not stamps.numel() or values.shape[: stamps.ndim] != stamps.shape:
-            raise ValueError(
-                f"`values` has shape {tuple(values.shape)}, which must begin with that of "
-                f"`stamps`, {tuple(stamps.shape)}: one or more times, then any batch axes."
-            )
-        if stamps.dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"`stamps` is {stamps.dtype}, too coarse for a clock. Use float64.")
-        gaps = stamps.diff(dim=0)
-        if largest(~stamps.isfinite()) or largest(gaps < 0):
-            raise ValueError(
-                "`stamps` must be finite and never decrease. Sort them, and pad a short recording "
-                "by repeating its last stamp."
-            )
-        rounding = torch.finfo(stamps.dtype).eps * largest(stamps.abs())
-        shortest = -largest(torch.where(gaps > 0, -gaps, -math.inf)) or math.inf
-        if (
-            stamps.dtype == torch.float32
-            and largest(gaps == 0)
-            and rounding > min(shortest / 16, 1)
-        ):
-            raise ValueError(
-                "`stamps` has times that float32 rounding made equal. Build it in float64."
-            )
-        if largest(values.isnan().all(0)):
-            raise ValueError("`values` has an entry that is NaN at every stamp. Give it one value.")
+    if TYPE_CHECKING:
 
-    def forward(self, t: Any) -> Tensor:
+        def __call__(self, t: Tensor | float) -> Tensor: ...
+
+    def forward(self, t: Tensor | float) -> Tensor:
         """The value at `t`: a number, or a time for each sample.
 
-        With shared stamps and a time for each sample, values of shape `(T, batch, width, ...)` give
-        each sample its own row. To be plain about it, give the stamps a batch axis too, or give
-        shared values one of length 1.
+        With shared stamps, the axes of `values` between the first and the last are batch axes if
+        they begin with the last batch axes of `y0`. Each sample then gets its own row. Outside a
+        solve, the shape of `t` stands for the batch. To be plain about it, give the stamps the
+        batch axes too, or give values that all samples share a batch axis of length 1.
         """
-        here, t = stage.current(), exact(t)
+        here = stage.current()
         if here.signals is not None:
             here.signals.append(self)
-        stamps, inner, table, reach = self._prepared(here)
-        t = (
-            t.to(stamps.device)
-            if isinstance(t, Tensor)
-            else stamps.new_tensor(t, dtype=torch.float64)
-        )
-        t = t if t.is_floating_point() else t.double()
-        # A time within rounding of a stamp is at that stamp, and the step says on which side.
-        near = t.detach() + here.side * reach[t.dtype != torch.float64]
-        if stamps.ndim > 1:
-            shape = self.stamps.shape[1:] if here.batch_shape is None else (len(stamps),)
-            rows = torch.arange(len(stamps), device=stamps.device)
-            if not stage.broadcasts(t.shape, shape):
-                raise ValueError(
-                    f"This signal has stamps for {tuple(shape)} samples, but `t` has shape "
-                    f"{tuple(t.shape)}."
-                )
-            near, t = (x.expand(shape).reshape(-1) for x in (near, t))
-            # With one column, `vmap` hands the search a strided view, and torch then warns.
-            twice = torch.stack([near, near], 1)
-            k = torch.searchsorted(inner, twice, right=True)[:, 0]
-            terms, starts = table[k, rows], stamps[rows, k]
-        else:
-            shape, near, t = t.shape, near.reshape(-1), t.reshape(-1)
-            k = torch.searchsorted(inner, near.contiguous(), right=True)
-            starts, terms = stamps[k], self._rows(here, table, k, shape)
-        result = terms[..., -1]
-        if terms.shape[-1] > 1:
-            since = (t - starts).to(terms.dtype).view(-1, *[1] * (result.ndim - 1))
-            since = since * (near >= starts).view(since.shape)  # which fails only before the first
-            for degree in reversed(range(terms.shape[-1] - 1)):
-                result = torch.addcmul(terms[..., degree], result, since)
-        return result.reshape((*shape, *result.shape[1:]))
+        t = self._as_time(t)
+        lookup = self._lookup(here)
+        if not torch.compiler.is_compiling():
+            self._check_time(t, here)
+        if lookup.rows is None:
+            return self._at_shared_stamps(t, lookup, here)
+        return self._at_own_stamps(t, lookup, here)
 
-    def _rows(self, here: stage.Stage, table: Tensor, k: Tensor, shape: torch.Size) -> Tensor:
-        """`table[k]`, where each sample takes its own row if it has one and a time of its own."""
-        batch = tuple(shape) if here.batch_shape is None else here.batch_shape
-        given = self.values.shape[1:-1]
-        axes = next(
-            (n for n in range(len(given), 0, -1) if given[:n] in (batch[-n:], (math.prod(batch),))),
-            0,
-        )
-        if shape and given[:1] == (1,):
-            return table[k, 0]
-        if shape and axes:
-            if self not in here.checked and not torch.compiler.is_compiling():
-                self._refuse_if_ambiguous(here)
-            rows = torch.arange(math.prod(given[:axes]), device=k.device)
-            rows = here.for_each_sample(rows.view(given[:axes]), axes).flatten()
-            if len(rows) == len(k):
-                return table.flatten(1, axes)[k, rows]
-        terms = table[k]
-        return here.for_each_sample(terms[0], axes)[None] if axes and not shape else terms
+    def _as_time(self, t: Tensor | float) -> Tensor:
+        t = exact(t)
+        if not isinstance(t, Tensor):
+            return self.stamps.new_tensor(t, dtype=torch.float64)
+        t = t.to(self.stamps.device)
+        return t if t.is_floating_point() else t.double()
 
-    def _refuse_if_ambiguous(self, here: stage.Stage) -> None:
-        """The batch may be as long as the rotations are many, or as a matrix is wide."""
-        if self.values.ndim != 3 or not here.lengths:
-            return
-        with _unrecorded():
-            A = self.values[0].detach().nan_to_num()
-            ambiguous = here.lengths[:-2] == (len(A),)
-            if (
-                len(A) == A.shape[1] == here.lengths[-2]
-                and largest(A.abs())
-                and largest(A.diff(dim=0).abs())
-            ):
-                gaps = A - A.T, A + A.T, A @ A.T - torch.eye(len(A), device=A.device)
-                ambiguous |= min(largest(x.abs()) for x in gaps) < 1e-4 * largest(A.abs())
-        here.checked.add(self)
-        if ambiguous:
-            raise ValueError(
-                f"A `Signal` has values of shape {tuple(self.values.shape)}, whose second axis may "
-                "or may not be the batch. If it is, give the stamps that axis too. If not, pass "
-                "`values[:, None]`."
-            )
-
-    def _prepared(self, here: stage.Stage) -> tuple[Tensor, Tensor, Tensor, tuple[float, float]]:
-        """The stamps with time last, those but the first, the coefficients, and two tolerances."""
+    def _lookup(self, here: Stage) -> Lookup:
+        """Within a solve it is kept, until the stamps or the values change."""
         if here.batch_shape is None:
-            return self._prepare(here)
+            return Lookup(self.stamps, self.values, _DEGREES[self.interpolation], here)
         if torch.compiler.is_compiling():
-            return here.kept[self][1]
-        state = [(id(x), version(x)) for x in (self.stamps, self.values)]
-        if self not in here.kept or here.kept[self][0] != state:
-            with _unrecorded():
-                here.kept[self] = state, self._prepare(here), self.stamps, self.values
-        return here.kept[self][1]
+            return here.kept[self]
+        lookup = here.kept.get(self)
+        if lookup is None or not lookup.is_of(self.stamps, self.values):
+            with unrecorded():
+                lookup = Lookup(self.stamps, self.values, _DEGREES[self.interpolation], here)
+            here.kept[self] = lookup
+        return lookup
 
-    def _prepare(self, here: stage.Stage) -> tuple[Tensor, Tensor, Tensor, tuple[float, float]]:
-        stamps, values, degree = self.stamps, self.values, _DEGREES[self.interpolation]
-        if degree or largest(values.isnan()):
-            spread = stamps.view(*stamps.shape, *[1] * (values.ndim - stamps.ndim))
-            table = pieces(spread, values, degree).movedim(1, -1)
-        else:
-            table = values.unsqueeze(-1)
-        gaps, size = stamps.detach().diff(dim=0), largest(stamps.abs())
-        shortest = -largest(torch.where(gaps > 0, -gaps, -math.inf)) or math.inf
-        reach = [
-            min(8 * torch.finfo(dtype).eps * size, shortest / 4)
-            for dtype in (stamps.dtype, torch.float32)
-        ]
-        if (axes := stamps.ndim - 1) > 0:
-            batch = stamps.shape[1:] if here.batch_shape is None else here.batch_shape
-            rows = torch.arange(stamps[0].numel(), device=stamps.device).view(stamps.shape[1:])
-            if not (stage.broadcasts(rows.shape, batch) or rows.shape == (math.prod(batch),)):
-                raise ValueError(
-                    f"A `Signal` has stamps for {tuple(rows.shape)} samples, but `y0` has "
-                    f"{tuple(batch)}."
-                )
-            stamps, table = stamps.flatten(1).T, table.flatten(1, axes)
-            if rows.numel() != math.prod(batch):
-                rows = rows.expand(batch).flatten()
-                stamps, table = stamps[rows], table[:, rows]
-        return stamps, stamps.detach()[..., 1:].contiguous(), table, (reach[0], reach[1])
+    def _check_time(self, t: Tensor, here: Stage) -> None:
+        """Within a solve, only the first time of each dtype is checked."""
+        key = (self, t.dtype, here.t_eps)
+        if key in here.checked:
+            return
+        # Where the solver's own `t` is too coarse, the solver starts again with a better one.
+        is_solvers = t.dtype == torch.float32 and here.t_eps == EPS32
+        if t.dtype.itemsize < self.stamps.dtype.itemsize and not is_solvers:
+            with unrecorded():
+                check_resolution(self.stamps, t, here)
+        if here.batch_shape is None:
+            return
+        here.checked.add(key)
+        if self not in here.checked:
+            here.checked.add(self)
+            with unrecorded():
+                warn_if_outside(self.stamps, t, here)
 
+    def _at_own_stamps(self, t: Tensor, lookup: Lookup, here: Stage) -> Tensor:
+        if t.ndim > 1:
+            t = here.for_each_sample(t, t.ndim)
+        if not broadcasts(t.shape, lookup.batch_shape):
+            raise ValueError(
+                f"This `Signal` has stamps for {lookup.batch_shape} samples, but `t` has shape "
+                f"{tuple(t.shape)}."
+            )
+        value = lookup.at(t.expand(lookup.batch_shape).reshape(-1), here)
+        return value.reshape((*lookup.batch_shape, *value.shape[1:]))
 
-@contextlib.contextmanager
-def _unrecorded() -> Iterator[None]:
-    """For what is computed once in a solve, whichever step first asks for it and in what mode."""
-    recorder, recording.active.recorder = recording.active.recorder, None
-    try:
-        with without_modes(), torch.enable_grad():
-            yield
-    finally:
-        recording.active.recorder = recorder
+    def _at_shared_stamps(self, t: Tensor, lookup: Lookup, here: Stage) -> Tensor:
+        if not t.ndim:
+            value = lookup.at(t.reshape(1), here).squeeze(0)
+            if here.batch_shape is None or len(here.batch_shape) < 2:
+                return value
+            return here.for_each_sample(value, self._batch_axes(here.batch_shape, here))
+        value = lookup.at(t.reshape(-1), here, self._own_rows(t, here))
+        return value.reshape((*t.shape, *value.shape[1:]))
+
+    def _own_rows(self, t: Tensor, here: Stage) -> tuple[Tensor, ...]:
+        """For each of several times, its sample's index along each batch axis of the values."""
+        if self.values.shape[1:-1][:1] == (1,):
+            return (torch.zeros(t.numel(), dtype=torch.int64, device=t.device),)
+        batch_shape = tuple(t.shape) if here.batch_shape is None else here.batch_shape
+        lengths = self.values.shape[1 : 1 + self._batch_axes(batch_shape, here)]
+        if not lengths or t.numel() != math.prod(batch_shape):
+            return ()
+        if self._is_like_one_sample(here):
+            self._report_ambiguity(here)
+        if lengths == (t.numel(),):
+            return (torch.arange(t.numel(), device=t.device),)
+        ranges = [torch.arange(length, device=t.device) for length in lengths]
+        indices = torch.meshgrid(*ranges, indexing="ij")
+        return tuple(index.expand(batch_shape).flatten() for index in indices)
+
+    def _batch_axes(self, batch_shape: tuple[int, ...], here: Stage) -> int:
+        """How many axes of the values, after time, are the last batch axes or the flat batch."""
+        inner = self.values.shape[1:-1]
+        for count in range(len(inner), 0, -1):
+            lengths = inner[:count]
+            if lengths in (batch_shape, (math.prod(batch_shape),)):
+                return count
+            if lengths == batch_shape[-count:] and not self._is_like_one_sample(here):
+                return count
+        return 0
+
+    def _is_like_one_sample(self, here: Stage) -> bool:
+        """Whether a value has the shape of a sample's state, or a row for each of its rotations."""
+        shape = self.values.shape[1:]
+        if shape == here.lengths:
+            return True
+        return len(shape) == 2 and shape[:1] == here.lengths[:-2]
+
+    def _report_ambiguity(self, here: Stage) -> None:
+        """Only chance has made the batch as long as an axis of one sample."""
+        key = (self, "axes")
+        if torch.compiler.is_compiling() or key in here.checked:
+            return
+        message = (
+            f"A `Signal` has values of shape {tuple(self.values.shape)}, whose second axis may or "
+            "may not be the batch. If it is, give the stamps that axis too. If not, pass "
+            "`values[:, None]`."
+        )
+        if len(here.lengths) > 2:
+            raise ValueError(message)
+        here.checked.add(key)
+        warn(f"{message} As it is, each sample gets one row of it.")
+
+    def _converter(self, convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """The stamps and their gradient keep their dtype, as rounding would move the samples."""
+        stamps = self.stamps
+        gradient = stamps.grad if stamps.is_leaf else None
+
+        def convert_unless_stamps(x: Tensor) -> Tensor:
+            converted = convert(x)
+            if (x is stamps or x is gradient) and converted.dtype != x.dtype:
+                return x.to(converted.device)
+            return converted
+
+        return convert_unless_stamps
+
+    def __getstate__(self) -> dict[str, object]:
+        """Samples that a network computed cannot be copied with their graph."""
+        state = super().__getstate__()
+        for name in ("stamps", "values"):
+            if name in state and not state[name].is_leaf:
+                state[name] = state[name].detach()
+        return state

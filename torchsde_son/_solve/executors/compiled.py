@@ -150,7 +150,7 @@ class Kernel(Executor):
     def _reads_only_attributes(self, known: Compiled, stretch: Stretch) -> bool:
         """Whether a known trace can be reused without tracing a second step."""
         held = set(map(id, self._problem.inventory.tensors))
-        held |= {id(x) for entry in stretch.stage.kept.values() for x in entry[1]}  # of signals
+        held |= {id(x) for entry in stretch.stage.kept.values() for x in entry.tensors()}
         return all(id(x) in held for x in known.externals.values())
 
     def _parts(self, y: State) -> list[Tensor]:
@@ -237,7 +237,7 @@ class Kernel(Executor):
 def _clocks(stretch: Stretch) -> list[Tensor]:
     """The starts and the ends of the steps, and for a `Clock` their exact values too."""
     clocks = [plain(t) for t in stretch.times()]
-    if stretch.clock.backed:
+    if stretch.clock.keeps_exact:
         block = stretch.block
         for values, shift in zip((block.starts, block.ends), block.shifts(), strict=True):
             clocks.append(dataclasses.replace(stretch.clock).exact(values, shift))
