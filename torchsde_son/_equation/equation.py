@@ -86,6 +86,7 @@ class Equation(abc.ABC):
         b: Tensor | None,
     ) -> Increment:
         """The increment for coefficients that have been evaluated at `(t, y)`."""
+        at.report.drifts.append(a)
         at.report.diffusions.append(b)
         kl = self.step_kl(at, y, h, a, b) if self.logqp else None
         if b is None:

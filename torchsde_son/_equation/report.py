@@ -18,7 +18,8 @@ class Report(NamedTuple):
         doubts: Deferred checks. If any of these booleans is set, the steps must be taken again.
         warnings: Messages, each with booleans of which any means that it is due.
         signals: Each `Signal` that was called.
-        diffusions: The diffusion at each stage, the first at the start of the step.
+        drifts: The drift at each stage, the first at the start of the step.
+        diffusions: The diffusion at each stage, likewise.
         flat_noises: Of a flat SDE, rotations with the noise at them before it is projected.
         splits: Whether `tasp` had to take an increment in pieces.
         increments: Those given to `tasp`, which turns too far.
@@ -28,6 +29,7 @@ class Report(NamedTuple):
     doubts: list[Tensor]
     warnings: list[tuple[str, Tensor | bool]]
     signals: list[Module]
+    drifts: list[Tensor | None]
     diffusions: list[Tensor | None]
     flat_noises: list[tuple[Tensor, Tensor]]
     splits: list[Tensor | bool]
@@ -36,7 +38,7 @@ class Report(NamedTuple):
 
     @staticmethod
     def empty() -> "Report":
-        return Report([], [], [], [], [], [], [], [])
+        return Report([], [], [], [], [], [], [], [], [])
 
     @staticmethod
     def of(reports: Iterable["Report"]) -> "Report":

@@ -47,6 +47,11 @@ def raise_at_first_nan(eager: Eager, stretch: Stretch, y: State) -> None:
         if not largest(_bad_samples(y)):
             continue
         cause = "Check the drift and the diffusion there, and the parameters for NaN."
+        if y.events is not None and not largest(_bad_samples(y._replace(events=None))):
+            bad = _bad_samples(y)
+            sample = describe_sample(bad, stretch.stage.batch_shape or (), " for ")
+            span = stretch.block.span(index, index + 1, first_marked(bad))
+            raise NotFinite(f"`event` gave NaN{sample} in the step from {span}.") from None
         if not largest(_bad_samples(y._replace(kl=None))):
             cause = "It is the KL divergence: the drifts must agree wherever the diffusion is zero."
         elif not eager.step.equation.state_dependent:

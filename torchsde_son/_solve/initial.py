@@ -66,7 +66,10 @@ class Initial(NamedTuple):
 
     def state(self, logqp: bool) -> State:
         """The nearest rotations, with one batch axis."""
-        space, batch, (R, x, _) = self.space, math.prod(self.batch_shape), self.given
+        space = self.space
+        batch = math.prod(self.batch_shape)
+        R = self.given.R
+        x = self.given.x
         # Copies, so that nothing an equation does can reach the user's tensors.
         R = nearest_copy("y0", R).view(batch, *space.shape)
         if x is not None:
