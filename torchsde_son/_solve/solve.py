@@ -71,14 +71,20 @@ def _integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None) -> Sta
             _, later = driver.march(grid, problem.y0, 0, grid.steps, tick)
         else:
             later = march_with_checkpoints(driver, grid, adjoint_params, tick)
-    driver.monitor.review(grid.steps)
+    conclude(driver, grid.steps)
+    assert later is not None
+    return later
+
+
+def conclude(driver: Driver, steps: int) -> None:
+    """Give the warnings that are due only at the end of a solve of so many steps."""
+    problem = driver.problem
+    driver.monitor.review(steps)
     if _repeats_noise(problem):
         driver.monitor.warn_once(
             f"This solve goes on from the last one with the same seed={problem.given_seed}, so it "
             "repeats its noise. Use an `Integrator`, or pass a `torch.Generator` as the seed."
         )
-    assert later is not None
-    return later
 
 
 class _Ending(NamedTuple):
