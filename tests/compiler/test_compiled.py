@@ -23,7 +23,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._solve.executors.eager import Eager
+from torchsde_son._solve.driver import Driver
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
@@ -47,7 +47,7 @@ def start(sde, batch, dtype=F64):
 def compare(
     make, batch=5, solve=son.sdeint, dtype=F64, kernel=True, ts=(0, 0.11, 0.3), **arguments
 ):
-    """With `kernel`, the compiled solve must not take a single eager step."""
+    """With `kernel`, the compiled solve must not fall back."""
     results = []
     for options in {}, COMPILE:
         torch.manual_seed(0)
@@ -55,7 +55,7 @@ def compare(
         y0 = tuple(x.requires_grad_() for x in start(sde, batch, dtype))
         with pytest.MonkeyPatch.context() as patch:
             if options and kernel:
-                patch.setattr(Eager, "_take", lambda *_: pytest.fail("It ran eagerly."))
+                patch.setattr(Driver, "_fall_back", lambda _, why: pytest.fail(str(why.reason)))
                 patch.setattr(torch, "compile", None)
             given = {"dt": 0.01, "seed": 0, "options": options} | arguments
             ys = (solve if options else son.sdeint)(sde, y0 if y0[1:] else y0[0], ts, **given)
@@ -175,13 +175,12 @@ def hooked(s, t, R):
 @pytest.mark.parametrize(
     ("drift", "reason"),
     [
-        (lambda s, t, R: R[:, 0] if t < 0.2 else R[:, 1], "`t` out of torch"),
+        (lambda s, t, R: R[:, 0] if t * 50 % 2 < 1 else R[:, 1], "`t` out of torch"),
         (lambda s, t, R: R[:, 0] * math.sin(t), "`t` out of torch"),
-        (lambda s, t, R: torch.tensor([0, 1, t]), "`t` out of torch"),
-        (lambda s, t, R: R[:, 0] if R[0, 0, 0] > -9 else R[:, 1], "the state out of torch"),
+        (lambda s, t, R: R[:, 0] * R[0, 0, 0].item(), "the state out of torch"),
         (lambda s, t, R: torch.from_numpy(np.tanh(R.detach().numpy()[:, 0])), "NumPy"),
         (lambda s, t, R: R[:, 0] * torch.eye(3)[[(t * 9).long()], :], "in a list"),
-        (lambda s, t, R: R[:, 0] * torch.Tensor([t > 0.2, 0, 1]), "`t` out of torch"),
+        (lambda s, t, R: R[:, 0] * torch.Tensor([t, 0, 1]), "`t` out of torch"),
         (counting, "attribute `calls`"),
         (lambda s, t, R: R[:, 0] + s.buffer.add_(0.1), "outlives the call"),
         (lambda s, t, R: R[:, 0] * next(s.floats), "different"),

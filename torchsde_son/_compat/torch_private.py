@@ -113,6 +113,7 @@ _is_included = _find("torch._C:_dispatch_tls_is_dispatch_key_included", _NO_KERN
 _dispatch_mode = _find("torch._C:_get_dispatch_mode", _NO_TRACING)
 _PROXY = _find("torch._C:_TorchDispatchModeKey.PROXY", _NO_TRACING)
 _FAKE = _find("torch._C:_TorchDispatchModeKey.FAKE", _NO_TRACING)
+_dispatch_mode_at = _find("torch._C:_get_dispatch_stack_at", _NO_RECORDING)
 _pop_dispatch_mode = _find("torch._C:_pop_torch_dispatch_stack", _NO_RECORDING)
 _push_dispatch_mode = _find("torch._C:_push_on_torch_dispatch_stack", _NO_RECORDING)
 _pop_function_mode = _find("torch._C:_pop_torch_function_stack", _NO_RECORDING)
@@ -157,6 +158,16 @@ def building_graph() -> bool:
     if _count_dispatch_modes() and (_dispatch_mode(_PROXY) or _dispatch_mode(_FAKE)):
         return True
     return _is_included(_PRE_DISPATCH)
+
+
+dispatch_mode_count = _count_dispatch_modes
+
+
+def dispatch_modes() -> list[object]:
+    """From the outermost to the innermost. A torch that cannot record shows none."""
+    if not can_record():
+        return []
+    return [_dispatch_mode_at(i) for i in range(_count_dispatch_modes())]
 
 
 @contextlib.contextmanager
@@ -244,6 +255,7 @@ _TensorGuards = _find("torch._C:_dynamo.guards.TensorGuards", _SLOWER)
 _COUNTS_WRITES = _find("torch:Tensor._version", _NO_WRITE_CHECK, _NO_RECORDING) is not None
 _find("torch:Tensor._backward_hooks", _NO_HOOK_CHECK)
 _find("torch:UntypedStorage._cdata", _NO_RECORDING)
+_BUILTIN_NODES = _find("torch._C:_functions", _NO_RECORDING)
 
 # The library through which torch's pool of OpenMP threads is reached.
 EXTENSION_FILE: str | None = _find("torch._C:__file__", _SLOWER)
@@ -274,9 +286,9 @@ def gradient_hooks(x: Tensor) -> dict[int, Callable[..., object]] | None:
     return getattr(x, "_backward_hooks", None)
 
 
-def function_behind(x: Tensor) -> type | None:
-    """The `autograd.Function` that made `x`, if one did."""
-    return getattr(x.grad_fn, "_forward_cls", None)
+def is_builtin_node(kind: type) -> bool:
+    """Whether a type of `grad_fn` is the derivative of one of torch's own operators."""
+    return getattr(_BUILTIN_NODES, kind.__name__, None) is kind
 
 
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:

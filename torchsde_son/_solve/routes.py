@@ -38,17 +38,19 @@ def fastest_executor(
         worth_compiling = steps >= 3
     compiles_quickly = step.scheme.is_euler and equation.space.n <= 3
     if has_kernels and worth_compiling and compiles_quickly and problem.inventory.is_all_ours():
-        return Kernel(step, problem, retained)
+        return Kernel(step, problem)
     if state_independent:
         return Blockwise(step, problem.retraction, problem.y0)
-    if not asked:
+    if not asked or not worth_compiling:
         return None
     if has_kernels:
-        return Kernel(step, problem, retained)
+        return Kernel(step, problem)
     if decides_each_step:
         raise Declined(f"large_step={problem.options.large_step!r} decides step by step.")
     if transformed():
         raise Declined("it runs within a `torch.func` transform.")
+    if equation.device.type == "cpu" and equation.autocast:  # where `torch.compile` gains nothing
+        raise Declined("it runs under autocast, and the kernels compute in full precision.")
     return Dynamo(step, problem.retraction.kind, retained)
 
 

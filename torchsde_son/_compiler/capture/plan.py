@@ -1,160 +1,275 @@
-"""A recorded step as a kernel that takes many such steps."""
+"""A tape's inner operations as a kernel that takes many steps."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.arrays import to_device
-from ..._common.locks import fork_safe_lock
 from ..native.launch_march import March
 from ..native.signature import Slots
-from .outline import Outline
-from .recorder import Recorder
-from .tape import Refusal, Tape, TooHeavy
+from .guards import FIRST_FLAG
+from .operators import name_of
+from .tape import Entry, Filled, Leaf, Line, Refusal, Tape, TooHeavy, View
 
 # Arithmetic for one sample and step, beyond which torch's matrix products are faster. A small
 # batch leaves them mostly idle, and so allows more.
-_MOST_WORK, _MOST_WORK_OF_A_TILE = 40_000, 150_000
-_MOST_KEPT = 64
+_MOST_WORK = 40_000
+_MOST_WORK_OF_A_SMALL_BATCH = 150_000
+_SMALL_BATCH = 64
+_PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of the left factor
 
-# Many outlines may share a plan, since they also differ in floats and in outer operations.
-_tapes: dict[Any, tuple[Tape, "Plan"]] = {}
-_plans: dict[Any, "Plan | Refusal"] = {}
-_lowering = fork_safe_lock()
+_GUARD_FAILED = (
+    "it branches on the state, and not every step takes the same branch. Use `torch.where`, or "
+    "assign through the mask without asking whether it is empty."
+)
 
 
-class Kind(NamedTuple):
-    """What is known of a function besides its outline.
+def batch_of(tape: Tape) -> int:
+    return tape.inner.inputs[0].shape[0]
 
-    Its first inner inputs are the parts of the state, and the others are drawn for each step. A
-    part that `restarts` is zero again after each state that is kept.
+
+def refuse_if_heavy(tape: Tape, work: int | None = None) -> None:
+    """Without the `work` of a lowered graph, it is estimated from the matrix products."""
+    batch = batch_of(tape)
+    products = [_multiplications(entry) for entry in tape.inner.entries]
+    if work is None:
+        work = sum(products) // batch
+    limit = _MOST_WORK_OF_A_SMALL_BATCH if batch <= _SMALL_BATCH else _MOST_WORK
+    if work > limit:
+        raise TooHeavy(
+            f"a step takes some {work:,} multiplications for each sample. Beyond {limit:,}, "
+            "torch's own matrix products are as fast as a kernel. Leave the option out.",
+            tape.lines[products.index(max(products))],
+        )
+
+
+def _multiplications(entry: Entry) -> int:
+    left = _PRODUCTS.get(name_of(entry.function))
+    if left is None:
+        return 0
+    return math.prod(entry.results[0].shape) * entry.args[left].shape[-1]
+
+
+def _lanes(batch: int, dtype: torch.dtype) -> int:
+    """Two registers at a time hide more latency, if there are samples enough to fill them."""
+    from ..native.language import VECTOR_BYTES  # LLVM loads only when it is first needed
+
+    width = VECTOR_BYTES // dtype.itemsize
+    return 2 * width if batch >= 4 * width else width
+
+
+class Plan:
+    """The kernel for all tapes that it `serves`.
+
+    Args:
+        restarts: For each part of the state, whether it is zero again after each state that is
+            kept, as the KL divergence is.
+
+    Attributes:
+        work: The arithmetic for one sample and step.
     """
 
-    restarts: tuple[bool, ...]
-    code: tuple[Any, ...]  # whatever tells it from other functions
+    def __init__(self, tape: Tape, restarts: Sequence[bool]) -> None:
+        from ..native.march import Part, Routine, Source
+        from .lowering import Lowering
+
+        self._inner = tape.inner
+        self._batch = batch_of(tape)
+        self._restarts = tuple(restarts)
+        carried = [*restarts, False] if tape.witnessed else restarts
+        lowered = Lowering(tape, len(carried))
+        self._dtype = lowered.dtype
+
+        shapes = (view.shape[1:] for view in tape.inner.inputs)
+        parts = list(map(Part, lowered.inputs, shapes, lowered.outputs, carried))
+        sources = [Source(x, timed=True) for x in lowered.inputs[len(carried) :]]
+        sources.append(Source(lowered.numbers, timed=False))
+        self._leaves = []  # the numbers of those that the remaining sources hold
+        for (number, stride), x in lowered.samples.inputs.items():
+            pieces = x.count // stride if stride else 1
+            sources.append(Source(x, tape.leaves[number][1].timed, pieces))
+            self._leaves.append(number)
+        self._sources = sources
+        self._axes = [x.axes() for x in sources]
+        self._lanes = _lanes(self._batch, self._dtype)
+        routine = Routine(lowered.graph, parts, sources, self._lanes)
+        self.work = routine.work
+        self._march = March(routine, self._dtype)
+
+    def serves(self, tape: Tape, restarts: Sequence[bool]) -> bool:
+        """Whether the tape does for each sample what the first one did, whatever its batch."""
+        batch = batch_of(tape)
+        if tuple(restarts) != self._restarts:
+            return False
+        if batch == self._batch:
+            return tape.inner == self._inner
+        # One sample alone does not show where the samples lie.
+        if self._batch == 1 or _lanes(batch, self._dtype) > self._lanes:
+            return False
+        if not _differs_only_in_batch(self._inner, tape.inner, self._batch, batch):
+            return False
+        for number, source in zip(self._leaves[::-1], self._sources[::-1], strict=False):
+            copies = 1 if source.input.shared else batch
+            if math.prod(tape.leaves[number][1].stored) != copies * source.input.count:
+                return False
+        return True
+
+    def numbers_per_step(self, tape: Tape) -> int:
+        """How many a launch holds in memory for each of its steps, besides its results."""
+        batch = batch_of(tape)
+        timed = [x.input for x in self._sources if x.timed]
+        count = sum(x.count if x.shared else x.count * batch for x in timed)
+        if tape.witnessed:
+            count += sum(math.prod(x.shape) for x in tape.inner.outputs)
+        return count
+
+    def run(
+        self,
+        tape: Tape,
+        externals: Mapping[int, Tensor],
+        clocks: Sequence[Tensor],
+        drawn: Sequence[Tensor],
+        parts: Sequence[Tensor],
+        slots: Slots,
+    ) -> tuple[list[Tensor], int] | None:
+        """The kept states part by part and the kernel's flags, or None if it cannot run.
+
+        Raises:
+            Refusal: If a guard on the state fails, or the outer operations do.
+        """
+        try:
+            leaves = tape.run_outer(externals, clocks)
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise unmappable(error) from None
+        if not tape.witnessed:
+            return self._launch(tape, leaves, drawn, parts, slots, self._restarts)
+
+        # Each step needs a witness of its own, so each is kept.
+        every = Slots(np.arange(slots.steps), slots.steps)
+        parts = [*parts, parts[0].new_zeros(len(parts[0]), len(tape.witnessed))]
+        found = self._launch(tape, leaves, drawn, parts, every, [*self._restarts, False])
+        if found is None:
+            return None
+        (*paths, witnesses), flags = found
+        always = witnesses.detach().amax(1).amin(0).tolist()
+        for held, line in zip(always, tape.witnessed, strict=True):
+            if not held:
+                raise Refusal(_GUARD_FAILED, line)
+        return keep_fewer(paths, self._restarts, every, slots), flags
+
+    def _launch(
+        self,
+        tape: Tape,
+        leaves: Sequence[Tensor],
+        drawn: Sequence[Tensor],
+        parts: Sequence[Tensor],
+        slots: Slots,
+        restarts: Sequence[bool],
+    ) -> tuple[list[Tensor], int] | None:
+        numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
+        given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
+        lengths = {"steps": slots.steps, "batch": len(parts[0])}
+        sources = [
+            _cast(x, self._dtype).reshape([lengths.get(axis, axis) for axis in axes])
+            for x, axes in zip(given, self._axes, strict=True)
+        ]
+        unused = {i: x.detach() for i, x in enumerate(leaves) if i not in self._leaves}
+        count = len(drawn)
+
+        def twin(*tensors: Tensor) -> list[Tensor]:
+            known = unused | dict(zip(self._leaves, tensors[count + 1 :], strict=False))
+            start = tensors[len(self._sources) :]
+            paths = _march_in_torch(tape, known, tensors[:count], start, slots, restarts)
+            return [_cast(x, self._dtype) for x in paths]
+
+        found = self._march(slots, sources, [_cast(x, self._dtype) for x in parts], twin)
+        if found is None:
+            return None
+        paths, flags = found
+        for place, line in enumerate(tape.flagged):
+            if flags >> (FIRST_FLAG + place) & 1:
+                raise Refusal(_GUARD_FAILED, line)
+        return [_cast(x, parts[0].dtype) for x in paths], flags
 
 
-class Compiled(NamedTuple):
-    """A plan, with the tensors that this solve's equation reads."""
-
-    plan: "Plan"
-    tape: Tape
-    externals: dict[int, Tensor]
+def unmappable(error: Exception, line: Line | None = None) -> Refusal:
+    cause = str(error).partition("\n")[0]
+    return Refusal(f"`torch.vmap` cannot run it for all the times at once: {cause:.200}", line)
 
 
-def recall(outline: Outline, kind: Kind) -> Compiled | None:
-    """What an earlier call with this outline was compiled to."""
-    tape, plan = _tapes.get((tuple(outline.events), kind), (None, None))
-    if not (tape and plan):
-        return None
-    if not all(i is not None and torch.equal(outline.tensors[i], x) for i, x in tape.indices):
-        return None
-    return _bound(plan, tape, outline)
+def keep_fewer(
+    paths: Sequence[Tensor], restarts: Sequence[bool], kept: Slots, wanted: Slots
+) -> list[Tensor]:
+    """The paths for the `wanted` slots, from those for more. Both must keep the last step."""
+    if len(kept.kept) == len(wanted.kept):
+        return list(paths)
+    rows = torch.from_numpy(kept.of_step[wanted.kept])
+    fewer = []
+    for path, restarted in zip(paths, restarts, strict=True):
+        if restarted:
+            places = torch.from_numpy(wanted.kept.searchsorted(kept.kept))
+            fewer.append(path.new_zeros(len(rows), *path.shape[1:]).index_add(0, places, path))
+        else:
+            fewer.append(path.index_select(0, rows))
+    return fewer
 
 
-def compile_recording(recorder: Recorder, kind: Kind) -> Compiled:
-    tape = recorder.tape
-    with _lowering, torch.device("cpu"), torch.inference_mode(False):
-        if (plan := _plans.get(key := (tape.inner, kind.restarts))) is None:
-            try:
-                plan = Plan(tape, kind.restarts)
-            except TooHeavy as refusal:
-                plan = TooHeavy(refusal.reason)
-            _remember(_plans, key, plan)
-        if isinstance(plan, Refusal):
-            raise TooHeavy(plan.reason)
-        _remember(_tapes, (tuple(recorder.events), kind), (tape, plan))
-    return _bound(plan, tape, recorder)
-
-
-def _bound(plan: "Plan", tape: Tape, outline: Outline) -> Compiled:
-    externals = {value: outline.externals[number][0] for value, number in tape.externals.items()}
-    return Compiled(plan, tape, externals)
+def _march_in_torch(
+    tape: Tape,
+    leaves: Mapping[int, Tensor],
+    drawn: Sequence[Tensor],
+    state: Sequence[Tensor],
+    slots: Slots,
+    restarts: Sequence[bool],
+) -> list[Tensor]:
+    """What the kernel computes, step by step."""
+    views = tape.inner.inputs[len(state) :]
+    path = []
+    for step in range(slots.steps):
+        now = [
+            leaves[i][step] if leaf.timed else leaves[i] for i, (_, leaf) in enumerate(tape.leaves)
+        ]
+        noise = [x[step].reshape(view.shape) for x, view in zip(drawn, views, strict=True)]
+        state = tape.run_inner(now, [*state, *noise])
+        if slots.of_step[step] >= 0:
+            path.append(state)
+            state = [x * 0 if zero else x for x, zero in zip(state, restarts, strict=True)]
+    return [torch.stack(part) for part in zip(*path, strict=True)]
 
 
 def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x if x.dtype is dtype else x.to(dtype)
 
 
-def _remember(table: dict[Any, Any], key: Any, value: Any) -> None:
-    if len(table) >= _MOST_KEPT:
-        del table[next(iter(table))]
-    table[key] = value
+def _differs_only_in_batch(first: object, second: object, before: int, now: int) -> bool:
+    """Whether two records are equal, but for sizes that have changed as the batch has."""
 
+    def sizes_match(old: Sequence[int], new: Sequence[int]) -> bool:
+        if len(old) != len(new):
+            return False
+        return all(m == n or m * now == n * before for m, n in zip(old, new, strict=True))
 
-class Plan:
-    def __init__(self, tape: Tape, restarts: Sequence[bool]) -> None:
-        from ..native.language import VECTOR_BYTES  # LLVM loads only when it is first needed
-        from ..native.march import Part, Routine, Source
-        from .lowering import Lowering
-
-        lowered, count = Lowering(tape, len(restarts)), len(restarts)
-        self._restarts, self._dtype, self._batch = restarts, lowered.dtype, lowered.samples.batch
-        shapes = (view.shape[1:] for view in tape.inner.inputs)
-        parts = [*map(Part, lowered.inputs, shapes, lowered.outputs, restarts)]
-        sources = [Source(x, timed=True) for x in lowered.inputs[count:]]
-        sources.append(Source(lowered.numbers, timed=False))
-        self._leaves = [number for number, _ in lowered.samples.inputs]
-        for (number, stride), x in lowered.samples.inputs.items():
-            sources.append(Source(x, tape.leaves[number][1].timed, x.count // (stride or x.count)))
-        # Two registers at a time hide more latency, if there are samples enough to fill them.
-        width = VECTOR_BYTES // self._dtype.itemsize
-        routine = Routine(
-            lowered.graph,
-            parts,
-            sources,
-            width * (2 if self._batch >= 4 * width else 1),
-        )
-        if routine.work > (_MOST_WORK_OF_A_TILE if self._batch <= 64 else _MOST_WORK):
-            raise TooHeavy("its matrix products are large.")
-        self._axes = [x.axes() for x in sources]
-        self._march = March(routine, self._dtype)
-        self.width = sum(x.input.count for x in sources if x.timed and not x.input.shared)
-        self.shared_width = sum(x.input.count for x in sources if x.timed and x.input.shared)
-
-    def run(
-        self,
-        tape: Tape,
-        externals: dict[int, Tensor],
-        clocks: Sequence[Tensor],
-        drawn: Sequence[Tensor],
-        parts: Sequence[Tensor],
-        slots: Slots,
-    ) -> tuple[list[Tensor], int] | None:
-        """The kept states part by part and the kernel's flags, or None if it cannot run."""
-        leaves, sources = tape.run_outer(externals, clocks), self._march.routine.sources
-        numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
-        given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
-        lengths: dict[Any, Any] = {"steps": slots.steps, "batch": self._batch}
-        given = [
-            _cast(x, self._dtype).reshape([lengths.get(axis, axis) for axis in axes])
-            for x, axes in zip(given, self._axes, strict=True)
-        ]
-        leaves = [x.detach() if i not in self._leaves else None for i, x in enumerate(leaves)]  # type: ignore[misc]
-
-        def twin(*tensors: Tensor) -> list[Tensor]:
-            state, known = list(tensors[len(sources) :]), list(leaves)
-            for number, x in zip(self._leaves, tensors[len(drawn) + 1 :], strict=False):
-                known[number] = x
-            timed = [leaf.timed for _, leaf in tape.leaves]
-            path = []
-            for step in range(slots.steps):
-                now = [x[step] if is_timed else x for x, is_timed in zip(known, timed, strict=True)]
-                views = tape.inner.inputs[len(state) :]
-                noise = [
-                    x[step].reshape(view.shape) for x, view in zip(tensors, views, strict=False)
-                ]
-                state = tape.run_inner(now, [*state, *noise])
-                if slots.of_step[step] >= 0:
-                    path.append(state)
-                    state = [
-                        x * (not restarts)
-                        for x, restarts in zip(state, self._restarts, strict=True)
-                    ]
-            return [torch.stack(part).to(self._dtype) for part in zip(*path, strict=True)]
-
-        found = self._march(slots, given, [_cast(x, self._dtype) for x in parts], twin)
-        return found and ([_cast(x, parts[0].dtype) for x in found[0]], found[1])
+    if type(first) is not type(second):
+        return False
+    if type(first) is View and type(second) is View:
+        old = (*first.shape, *first.stride, first.offset)
+        new = (*second.shape, *second.stride, second.offset)
+        same = first._replace(shape=second.shape, stride=second.stride, offset=second.offset)
+        return same == second and sizes_match(old, new)
+    if type(first) is Leaf and type(second) is Leaf:
+        same_leaf = first._replace(shape=second.shape, stored=second.stored) == second
+        return same_leaf and sizes_match(first.shape + first.stored, second.shape + second.stored)
+    if type(first) is Filled and type(second) is Filled:
+        same_fill = first._replace(shape=second.shape) == second
+        return same_fill and sizes_match(first.shape, second.shape)
+    if not isinstance(first, tuple) or not isinstance(second, tuple):
+        return first == second
+    if len(first) != len(second):
+        return False
+    if type(first) is tuple and all(type(n) is int for n in first + second):  # a shape, perhaps
+        return sizes_match(first, second)
+    pairs = zip(first, second, strict=True)
+    return all(_differs_only_in_batch(x, y, before, now) for x, y in pairs)

@@ -1,432 +1,310 @@
-"""Records the operations of one real call of a function."""
+"""Notes the operations of one real call of a function, and changes none of them.
 
-import contextlib
+Two recordings with equal events give the same tape, but for the tensors that existed before the
+call. So a solve only has to record a step to know whether an earlier solve's kernel will serve.
+"""
+
 import functools
-import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import FrameType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..._common.graph import gradients_through
 from ..._common.messages import is_library
-from ..._compat.torch_private import (
-    decomposition,
-    pushed,
-    storage_id,
-    without_subclasses,
-)
-from .operators import FILLS, READS, Operator, describe
-from .outline import Outline, run_whole
-from .tape import (
-    Entry,
-    Filled,
-    Indices,
-    Inner,
-    Leaf,
-    Line,
-    Number,
-    Refusal,
-    Tape,
-    Value,
-    View,
-    tensors_in,
-)
+from ..._common.recording import RecordingMode, showing_operations
+from ..._compat.torch_private import bare_apply, storage_id, without_modes, without_subclasses
+from .escapes import Escapes
+from .operators import Operator, describe, written_by
+from .tape import Line, tensors_in
 
-FIXED, TIMED, INNER = range(3)  # a tensor depends on nothing that changes, on the time, or on more
-
-_CLONE, _DETACH = torch.ops.aten.clone.default, torch.ops.aten.detach.default
-_WHOLE = Operator("", False, False, False, False, None, False)
+LIFT = torch.ops.aten.lift_fresh.default  # what `torch.tensor` and `torch.from_numpy` end with
+_SEQUENCES = (list, tuple)
 
 
-class _Storage:
-    __slots__ = ("filled", "first", "graded", "is_given", "leaves", "level", "number")
+class Use(NamedTuple):
+    """A tensor as an operation met it.
 
-    def __init__(self, first: Tensor, level: int, is_given: bool) -> None:
-        self.first, self.level, self.is_given = first, level, is_given
-        self.graded = is_given  # whether it stems from something outside, which may need a gradient
-        self.number = -1  # among the inner storages
-        self.filled: int | None = None
-        self.leaves: dict[Any, Leaf] = {}
+    Attributes:
+        number: Its place in `Recorder.tensors`.
+        requires_grad: At that moment.
+        node: The type of its `grad_fn` at that moment. It is `NoneType` for a leaf, and `object`
+            where the graph behind it is no concern of the recording's.
+    """
 
-
-class _Seen:
-    """A tensor, which is held so that its `id` stays its own."""
-
-    __slots__ = ("is_cut", "is_given", "number", "storage", "tensor")
-
-    def __init__(self, tensor: Tensor, storage: _Storage, number: int, is_cut: bool) -> None:
-        self.tensor, self.storage, self.number = tensor, storage, number
-        self.is_cut, self.is_given = is_cut, False  # a view of a leaf that the function made
+    number: int
+    requires_grad: bool
+    node: type
 
 
-class Recorder(Outline):
-    """After a refusal it lets the call run on, so that the call's result is still of use."""
+class Event(NamedTuple):
+    """An operation without its data. Tensors are `Use`s, and other constants are text.
 
-    def __init__(self, clocks: int) -> None:
-        """The function's first arguments are so many clocks, and the others are inner."""
+    Attributes:
+        function: An operator, a function of ours, or the name of a way out of torch.
+        args: The positional arguments, followed by those given by name.
+        names: The names of the latter.
+        grad_enabled: torch's setting at that moment.
+        outcome: What the data decided: a number that was read, or the shapes of a selection. For
+            a function of ours it is "whole" or "sealed".
+    """
+
+    function: Any
+    args: tuple[Any, ...]
+    names: tuple[str, ...]
+    grad_enabled: bool
+    outcome: Hashable
+
+
+class Call(NamedTuple):
+    """The data of an `Event`, and the user's line that was running or had run last."""
+
+    args: Sequence[Any]
+    result: Any
+    line: Line | None
+
+
+class External(NamedTuple):
+    """A tensor that no operation of the call made, and the event that first read it."""
+
+    tensor: Tensor
+    event: int
+
+
+class Recorder(RecordingMode):
+    """Call it once, with a function and its arguments. Each needs a storage of its own.
+
+    Attributes:
+        events: The operations in order. The last one, "return", has the function's results.
+        calls: The data of each event.
+        tensors: Every tensor that was met, beginning with the arguments.
+        externals: Those that came from outside, by their numbers.
+    """
+
+    def __init__(self) -> None:
         super().__init__()
-        self.refusal: Refusal | None = None
-        self.tape, self._clocks, self._grad = Tape(), clocks, torch.is_grad_enabled()
-        self.lines: dict[int, Line | None] = {}  # of the events
-        self._seen: dict[int, _Seen] = {}
-        self._storages: dict[int, _Storage] = {}
-        self._entries: list[Entry] = []
-        self._outer: list[tuple[Entry, list[_Storage], list[_Storage]]] = []
+        self.events: list[Event] = []
+        self.calls: list[Call] = []
+        self.tensors: list[Tensor] = []  # held, so that each `id` stays its own
+        self.externals: dict[int, External] = {}
+        self.inputs: Sequence[Tensor] = ()
+        self.grad_enabled = torch.is_grad_enabled()
+        self.has_selected = False  # whether the data have decided any shape yet
+        self._numbers: dict[int, int] = {}
+        self._layouts: list[Hashable] = []  # of the arguments and the externals
+        self._trusted: set[object] = set()  # autograd's nodes from outside, or of our functions
+        self._undo: list[Callable[[], object]] = []
         self._line: Line | None = None
-        self._made: list[tuple[Tensor, Line | None]] = []
-        self._inner_count, self._depth, self._decomposing = 0, 0, set[Any]()
-        self._first_piece = math.inf  # the number of the first tensor made within a decomposition
+        self._root: FrameType | None = None
 
     def __call__(
         self, function: Callable[..., Sequence[Tensor]], *args: Tensor
     ) -> Sequence[Tensor]:
-        self._root, clocks, inputs = sys._getframe(), args[: self._clocks], args[self._clocks :]
-        self.tape.clocks = [self._adopt(x, TIMED, True).number for x in clocks]
-        views = tuple(self._view(self._adopt(x, INNER, True), x.requires_grad) for x in inputs)
+        self.inputs = args
+        for x in args:
+            self._adopt(x)
+        self._root = sys._getframe()
         try:
-            results = super().__call__(function, *args)
+            with Escapes(self), self:
+                results = function(*args)
+            self.note("return", results)
         finally:
-            del self._root
-        if not self.refusal:
-            try:
-                with without_subclasses():
-                    self._finish(views, results)
-            except Refusal as refusal:
-                self.refusal = refusal
+            self._root = None
         return results
 
+    def key(self) -> Hashable:
+        """Equal for recordings that differ only in the values of their tensors."""
+        return tuple(self.events), tuple(self._layouts), tuple(call.line for call in self.calls)
+
+    def number(self, x: Tensor) -> int:
+        return self._numbers[id(x)]
+
+    def undo(self) -> None:
+        """Take back the call's random draws, and its writes into tensors from outside."""
+        while self._undo:
+            self._undo.pop()()
+
+    def first_difference(self, other: "Recorder") -> int | None:
+        """The first event in which two calls differ for a reason that no recording shows.
+
+        Once the data have decided something differently, the calls may go their own ways.
+        """
+        end = min(len(self.events), len(other.events))
+        difference = None
+        for index, (own, theirs) in enumerate(zip(self.events, other.events, strict=False)):
+            if own != theirs:
+                end = index
+                if own._replace(outcome=theirs.outcome) != theirs:
+                    difference = index
+                break
+        for mine, others in zip(self.externals.values(), other.externals.values(), strict=False):
+            if mine.event < end and not _is_same(mine.tensor, others.tensor):
+                return mine.event
+        return difference
+
+    # What is recorded
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        operator = describe(func)
+        given = (*args, *kwargs.values())
         with without_subclasses():
-            return self._follow(func, describe(func), args, kwargs or {}, func)
-
-    def whole(self, function: Callable[..., Any], *args: Any) -> Any:
-        with self._aside():
-            return self._follow(function, _WHOLE, args, {}, functools.partial(run_whole, function))
-
-    def sealed(self, function: Callable[..., Any], *args: Any) -> Any:
-        with self._event(function, args, {}):
-            result = function(*args)
-            return self._keep(result) if self._depth == 1 else result
-
-    def escape(self, x: Tensor, how: str) -> None:
-        super().escape(x, how)
-        self._refuse_reading(x, how)
-
-    def _follow(self, function: Any, op: Operator, args: Any, kwargs: Any, run: Any) -> Any:
-        with self._event(function, args, kwargs):
-            result = self._call(function, op, args, kwargs, run)
-            return self._keep(result) if self._depth == 1 else result
-
-    @contextlib.contextmanager
-    def _event(self, function: Any, args: Any, kwargs: Any) -> Iterator[None]:
-        """The outline has only the calls themselves, and not the pieces that they fall into."""
-        if not self._depth:
-            self.lines[len(self.events)] = self._locate()
-            self.note(function, args, kwargs)
-        self._depth += 1
-        try:
-            yield
-        finally:
-            self._depth -= 1
-
-    def _refuse_reading(self, x: Tensor, how: str) -> None:
-        seen = self._seen.get(id(x))
-        if seen and seen.storage.level > FIXED and not self.refusal:
-            what = "the state" if seen.storage.level == INNER else "`t`"
-            self.refusal = Refusal(
-                f"it takes a value that depends on {what} out of torch, by {how}. Keep it a "
-                "tensor, with `torch.where`, `torch.stack`, `clamp` or a `Signal`.",
-                self._locate(),
+            codes = self._encode(given)
+            if operator.has_effects:
+                self._prepare_undo(func, operator, args, kwargs)
+            if func is LIFT:
+                self._keep_first_value(args[0])
+            result = func(*args, **kwargs)
+            outcome = self._outcome(operator, given, result) if operator.reads_data else None
+            self._add(
+                Event(func, codes, tuple(kwargs), torch.is_grad_enabled(), outcome), given, result
             )
+        return result
 
-    # Tensors
+    def whole(self, function: Callable[..., Any], *args: object) -> Any:
+        is_differentiated = any(isinstance(x, Tensor) and x.requires_grad for x in args)
+        if is_differentiated and torch.is_grad_enabled():
+            return self._as_one("whole", function, args, functools.partial(_apply_whole, function))
+        return self._as_one("whole", function, args, function)
 
-    def _adopt(self, x: Tensor, level: int, is_given: bool, is_cut: bool = False) -> _Seen:
-        if (storage := self._storages.get(key := storage_id(x))) is None:
-            storage = self._storages[key] = _Storage(x, level, is_given)
-            if level == INNER:
-                self._make_inner(storage)
-        seen = self._seen[id(x)] = _Seen(x, storage, len(self._seen), is_cut)
-        seen.is_given = is_given
-        return seen
+    def sealed(self, function: Callable[..., Any], *args: object) -> Any:
+        return self._as_one("sealed", function, args, function)
 
-    def _make_inner(self, storage: _Storage) -> None:
-        storage.level, storage.number, storage.filled = INNER, self._inner_count, None
-        self._inner_count += 1
+    def _as_one(
+        self,
+        way: str,
+        function: Callable[..., Any],
+        args: Sequence[object],
+        run: Callable[..., Any],
+    ) -> Any:
+        with without_modes(), without_subclasses():
+            codes = self._encode(args)
+            result = run(*args)
+            self._trusted.update(x.grad_fn for x in tensors_in(result))
+            self._add(Event(function, codes, (), torch.is_grad_enabled(), way), args, result)
+        return result
 
-    def _find(self, x: Tensor) -> _Seen:
-        if seen := self._seen.get(id(x)):
-            if self._storages.get(storage_id(x)) is not seen.storage:
-                raise Refusal("it gives a tensor other memory. Make a new tensor instead.")
-            return seen
-        if not x.is_cpu or x.layout != torch.strided or x.is_quantized:
-            raise Refusal("it reads a tensor that is sparse, quantised or on another device.")
-        known = self._storages.get(storage_id(x))
-        if known and (known.level > FIXED or not known.is_given):
-            raise Refusal("it makes a new tensor on the memory of another. Use torch's own views.")
-        seen = self._adopt(x, FIXED, True)
-        self._bring_in(x, seen)
-        return seen
+    def note(self, name: str, tensors: Sequence[Tensor], outcome: Hashable = None) -> None:
+        """Add an event that is no operator, such as a way in which values leave torch."""
+        with without_modes(), without_subclasses():
+            codes = self._encode(tensors)
+            self._add(Event(name, codes, (), torch.is_grad_enabled(), outcome), tensors, None)
 
-    def _bring_in(self, x: Tensor, seen: _Seen) -> None:
-        """A tensor from before the call is looked up afresh in each solve. A constant is kept."""
-        if (number := self.numbers.get(id(x))) in self.externals:
-            self.tape.externals[seen.number] = number
-        else:
-            self.tape.constants[seen.number] = x.detach().clone()
-
-    def _is_live(self, seen: _Seen) -> bool:
-        """Whether a gradient passes from this use of a tensor to anything outside the call."""
-        x = seen.tensor
-        if not (self._grad and torch.is_grad_enabled()):
-            return False
-        # The pieces of a decomposition are made below autograd, and get no graph of their own.
-        if seen.number >= self._first_piece:
-            return not seen.is_cut
-        return x.requires_grad and (seen.is_given or not (x.is_leaf or seen.is_cut))
-
-    def _cuts(self, seen: _Seen) -> bool:
-        """Whether gradients stop at the views of a tensor, though they seem to have a graph."""
-        return bool(seen.tensor.requires_grad or self._decomposing) and not self._is_live(seen)
-
-    def _view(self, seen: _Seen, live: bool) -> View:
-        x = seen.tensor
-        return View(
-            seen.storage.number, tuple(x.shape), x.stride(), int(x.storage_offset()), x.dtype, live
-        )
-
-    def _operand(self, x: Tensor) -> View | Leaf | Filled:
-        """`x` as an inner operation sees it."""
-        seen = self._find(x)
-        storage, live = seen.storage, self._is_live(seen)
-        if storage.level == INNER:
-            return self._view(seen, live)
-        if storage.filled is not None:
-            return Filled(storage.filled, tuple(x.shape), x.dtype)
-        live, shape, leaves = live and storage.graded, tuple(x.shape), self.tape.leaves
-        if (key := (seen.number, shape, live)) not in storage.leaves:
-            stored = tuple(
-                n if stride else min(n, 1) for n, stride in zip(shape, x.stride(), strict=True)
-            )
-            leaf = storage.leaves[key] = Leaf(
-                len(leaves), shape, stored, x.dtype, storage.level == TIMED, live
-            )
-            number = seen.number
-            # A copy where a later write could reach it, and a cut where it repeats.
-            if stored != shape or not storage.is_given:
-                number = -1 - leaf.number
-                entry = Entry(_kept, (Value(seen.number, live), stored), (), (number,))
-                self._outer.append((entry, [storage], [storage]))
-            leaves.append((number, leaf))
-        return storage.leaves[key]
+    def _add(self, event: Event, args: Sequence[object], result: object) -> None:
+        self.events.append(event)
+        self.calls.append(Call(args, result, self._locate()))
+        for x in result if isinstance(result, _SEQUENCES) else (result,):
+            if isinstance(x, Tensor) and id(x) not in self._numbers:
+                self._numbers[id(x)] = len(self.tensors)
+                self.tensors.append(x)
 
     def _locate(self) -> Line | None:
-        """The user's line that is running, or else the last one that ran."""
-        frame: Any = sys._getframe(2)
-        while frame and frame is not self._root:
+        frame: FrameType | None = sys._getframe(3)
+        while frame is not None and frame is not self._root:
             if not is_library(frame):
-                self._line = frame.f_code.co_filename, frame.f_lineno
+                self._line = Line(frame.f_code.co_filename, frame.f_lineno)
                 break
             frame = frame.f_back
         return self._line
 
-    # Operations
+    def _encode(self, items: Iterable[object]) -> tuple[Any, ...]:
+        codes: list[object] = []
+        for x in items:
+            if type(x) is int or x is None:
+                codes.append(x)
+            elif isinstance(x, Tensor):
+                codes.append(self._use(x))
+            elif isinstance(x, _SEQUENCES):
+                codes.append(self._encode(x))
+            else:
+                codes.append(repr(x))  # which tells 1.0 from True, and equals itself for NaN
+        return tuple(codes)
 
-    def _call(self, function: Any, op: Operator, args: Any, kwargs: Any, run: Any) -> Any:
-        if self.refusal:
-            return run(*args, **kwargs)
-        if op.composite:
-            with pushed(self):
-                return function.decompose(*args, **kwargs)
-        try:
-            finish = self._prepare(function, op, args, kwargs)
-        except Refusal as refusal:
-            self.refusal = Refusal(refusal.reason, self._locate())
-            return run(*args, **kwargs)
-        if finish is None:
-            return self._decompose(function, op, args, kwargs)
-        result = run(*args, **kwargs)
-        finish(tensors_in(result))
-        return result
+    def _use(self, x: Tensor) -> Use:
+        number = self._numbers.get(id(x))
+        if number is None:
+            number = self._adopt(x)
+            self.externals[number] = External(x, len(self.events))
+        if not x.requires_grad:
+            return Use(number, False, object)
+        node = x.grad_fn
+        is_trusted = node is not None and node in self._trusted
+        if is_trusted or number in self.externals:
+            return Use(number, True, object)
+        return Use(number, True, type(node))
 
-    def _prepare(self, function: Any, op: Operator, args: Any, kwargs: Any) -> Any:
-        """Look at a call's operands, and return what is to be done with its results."""
-        if op.name in FILLS or op.name == "lift_fresh":
-            return lambda results: self._constant(results[0], op.name)
-        given = [x for arg in (*args, *kwargs.values()) for x in tensors_in(arg)]
-        operands = [*map(self._find, given)]
-        level = max((seen.storage.level for seen in operands), default=FIXED)
-        if op.name in READS:
-            for x in given:
-                self._refuse_reading(x, "`if`, `float`, `item` or the like")
-            return lambda _: None
-        self._check(op, args, operands)
-        if level < INNER:
-            return self._prepare_outer(function, op, args, kwargs, operands, level)
-        if op.views:
-            is_cut = function is not _DETACH and self._cuts(operands[0])
-            return lambda results: [
-                self._adopt(x, INNER, False, is_cut) for x in results if id(x) not in self._seen
-            ]
-        if op.rule or op is _WHOLE:
-            return self._prepare_inner(function, op, args, kwargs, operands)
-        return None
+    def _adopt(self, x: Tensor) -> int:
+        """Number a tensor from outside."""
+        number = self._numbers[id(x)] = len(self.tensors)
+        self.tensors.append(x)
+        self._trusted.add(x.grad_fn)
+        strides = x.stride() if x.layout is torch.strided else None
+        self._layouts.append((x.shape, strides, x.dtype, x.is_cpu, x.requires_grad))
+        return number
 
-    def _check(self, op: Operator, args: Any, operands: list[_Seen]) -> None:
-        if op.random:
-            raise Refusal(
-                "it draws random numbers, as dropout does in training. Call `eval()`, or draw them "
-                "before the solve."
-            )
-        if "batch_norm" in op.name and any(x is True for x in args):
-            raise Refusal("it normalises over the batch. Use `LayerNorm`, or call `eval()`.")
-        if op.writes_elsewhere or (op.mutates and (not operands or operands[0].storage.is_given)):
-            raise Refusal(
-                "it writes into a tensor that outlives the call, such as a buffer, or into `out=`. "
-                "Make a new tensor instead."
-            )
+    def _outcome(self, operator: Operator, args: Sequence[object], result: object) -> Hashable:
+        results = tensors_in(result)
+        if not results:
+            return repr(result)
+        if operator.name == "index" and not any(x.dtype is torch.bool for x in tensors_in(args[1])):
+            return None
+        self.has_selected = True
+        return tuple(x.shape for x in results)
 
-    def _constant(self, x: Tensor, name: str) -> None:
-        """A tensor that depends on no other. Its value may differ between recordings."""
-        if id(x) in self._seen or storage_id(x) in self._storages:
-            return
-        if "empty" in name:
-            x.zero_()
-        seen = self._adopt(x, FIXED, False)
-        seen.storage.filled = FILLS.get(name)
-        self._bring_in(x, seen)
-        entry = Entry(_CLONE, (Value(seen.number, False),), (), (seen.number,))
-        self._outer.append((entry, [], [seen.storage]))
+    def _keep_first_value(self, x: Tensor) -> None:
+        """The call may go on to write into the result of `torch.tensor`."""
+        number = self.number(x)
+        if number in self.externals:
+            self.externals[number] = External(x.detach().clone(), len(self.events))
 
-    def _prepare_outer(
-        self, function: Any, op: Operator, args: Any, kwargs: Any, operands: list[_Seen], level: int
-    ) -> Callable[[list[Tensor]], None]:
-        lives = {id(seen.tensor): self._is_live(seen) for seen in operands}
-        graded = any(lives[id(seen.tensor)] and seen.storage.graded for seen in operands)
-        # Autograd detaches what it saves and attaches it again, so each later use is judged anew.
-        detaches = function is _DETACH
-
-        def encode(x: Any) -> Any:
-            if isinstance(x, Tensor):
-                changed = op.mutates and x is args[0]
-                return Value(self._seen[id(x)].number, lives[id(x)] or detaches or changed)
-            return tuple(map(encode, x)) if isinstance(x, list | tuple) else x
-
-        call = encode(args), tuple((name, encode(x)) for name, x in kwargs.items())
-        if op.mutates:
-            target = operands[0].storage
-            if target.level < level:
-                self.tape.mapped.add(self._seen[id(target.first)].number)
-            target.level, target.filled, target.leaves = level, None, {}
-
-        def finish(results: list[Tensor]) -> None:
-            made = [self._seen.get(id(x)) or self._adopt(x, level, False) for x in results]
-            for seen in made:
-                seen.storage.graded |= graded
-                self._made.append((seen.tensor, self._line))
-                if function is _CLONE:
-                    seen.storage.filled = operands[0].storage.filled
-            entry = Entry(_itself if detaches else function, *call, tuple(x.number for x in made))
-            self._outer.append((entry, [x.storage for x in operands], [x.storage for x in made]))
-
-        return finish
-
-    def _prepare_inner(
-        self, function: Any, op: Operator, args: Any, kwargs: Any, operands: list[_Seen]
-    ) -> Callable[[list[Tensor]], None]:
-        line, numbers = self._line, self.tape.numbers
-        if op.mutates and (target := operands[0].storage).level < INNER:
-            start = self._operand(target.first)
-            self._make_inner(target)
-            self._add(_CLONE, (start,), (), [target.first], line)
-
-        def encode(x: Any, is_index: bool = False) -> Any:
-            if isinstance(x, Tensor):
-                if is_index and self._find(x).storage.level == FIXED:
-                    self.tape.indices.append((self.numbers.get(id(x)), x.clone()))
-                    return Indices(tuple(x.flatten().tolist()), tuple(x.shape), x.dtype)
-                return self._operand(x)
-            if isinstance(x, list | tuple):
-                return tuple(encode(item, is_index) for item in x)
-            if op.rule and isinstance(x, int | float) and op.rule.varies(x):
-                numbers.append(x)
-                return Number(len(numbers) - 1)
-            return x
-
-        index = op.rule.indices_at if op.rule else None
-        encoded = tuple(encode(x, i == index) for i, x in enumerate(args))
-        named = tuple((name, encode(x)) for name, x in kwargs.items())
-        return lambda results: self._add(function, encoded, named, results, line)
-
-    def _add(self, function: Any, args: Any, kwargs: Any, results: list[Tensor], line: Any) -> None:
-        made = [self._seen.get(id(x)) or self._adopt(x, INNER, False) for x in results]
-        self._entries.append(
-            Entry(function, args, kwargs, tuple(self._view(x, False) for x in made))
-        )
-        self.tape.lines.append(line)
-        self._made += [(x, line) for x in results]
-
-    def _decompose(self, function: Any, op: Operator, args: Any, kwargs: Any) -> Any:
-        """Record an operator that has no rule as the simpler ones that torch writes it in."""
-        if (simpler := decomposition(function)) and function not in self._decomposing:
-            self._decomposing.add(function)
-            before, self._first_piece = self._first_piece, min(self._first_piece, len(self._seen))
-            try:
-                with contextlib.suppress(RuntimeError, TypeError), pushed(self):
-                    if (result := simpler(*args, **kwargs)) is not NotImplemented:
-                        return result
-            finally:
-                self._decomposing.discard(function)
-                self._first_piece = before
-        self.refusal = self.refusal or Refusal(
-            f"the kernels cannot apply `{op.name}` to what depends on the state. Write it with "
-            "elementwise functions, sums and small matrix products.",
-            self._locate(),
-        )
-        return function(*args, **kwargs)
-
-    def _finish(self, inputs: tuple[View, ...], results: Sequence[Tensor]) -> None:
-        tape, outputs = self.tape, tuple(map(self._operand, results))
-        for x, line in self._made if self._grad else ():
-            if x.requires_grad and self.is_odd(x):
-                raise Refusal(
-                    "it has a backward pass of its own, from an `autograd.Function` or a hook. "
-                    "Write it with `detach`.",
-                    line,
-                )
-        # What leads to no output may do anything, such as sum an energy over the batch.
-        read, entries = set(_storages(outputs)), []
-        for entry, line in reversed(list(zip(self._entries, tape.lines, strict=True))):
-            if not read.isdisjoint(_storages(entry.results)):
-                read.update(_storages((entry.args, entry.kwargs)))
-                entries.append((entry, line))
-        tape.lines = [line for _, line in reversed(entries)]
-        tape.inner = Inner(
-            inputs, tuple(entry for entry, _ in reversed(entries)), outputs, len(tape.numbers)
-        )
-        needed = {storage for storage in self._storages.values() if storage.leaves}
-        for entry, reads, writes in reversed(self._outer):
-            if entry.function is _kept or not needed.isdisjoint(writes):
-                needed.update(reads)
-                tape.outer.append(entry)
-                tape.timed |= any(storage.level > FIXED for storage in reads)
-        tape.outer.reverse()
+    def _prepare_undo(
+        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
+    ) -> None:
+        if operator.random:
+            generator = kwargs.get("generator") or torch.default_generator
+            self._undo.append(functools.partial(generator.set_state, generator.get_state()))
+        for target in written_by(function, args, kwargs):
+            for x, _ in self.externals.values():
+                if x.layout is torch.strided and storage_id(x) == storage_id(target):
+                    self._undo.append(functools.partial(_restore, x, x.clone(), x.requires_grad))
 
 
-def _storages(items: tuple[Any, ...]) -> Iterator[int]:
-    for x in items:
-        if type(x) is View:
-            yield x.storage
-        elif type(x) is tuple:
-            yield from _storages(x)
+def _restore(x: Tensor, value: Tensor, required_grad: bool) -> None:
+    x.data.copy_(value)
+    if x.requires_grad and not required_grad:
+        x.detach_()
 
 
-def _itself(x: Tensor) -> Tensor:
-    return x
+def _is_same(x: Tensor, y: Tensor) -> bool:
+    if x is y:
+        return True
+    if x.requires_grad or y.requires_grad or x.shape != y.shape or x.dtype != y.dtype:
+        return False
+    return bool(((x == y) | (x.isnan() & y.isnan())).all())
 
 
-def _kept(x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A copy of `x` without its repeats, which no later write can reach."""
-    return x[tuple(map(slice, shape))].clone(memory_format=torch.contiguous_format)
+class _Whole(torch.autograd.Function):
+    """For a call that takes derivatives itself, as `autograd.grad` of an energy does.
+
+    The backward pass of a function of ours would read intermediate results that the recording
+    lacks. This one computes them again, in view of the recorder.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Any], *args: object) -> Any:
+        ctx.function = function
+        ctx.constants = {i: x for i, x in enumerate(args) if not isinstance(x, Tensor)}
+        ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in args))
+        return function(*args)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        args = [ctx.constants.get(i, x) for i, x in enumerate(ctx.saved_tensors)]
+        with showing_operations():
+            return None, *gradients_through(ctx.function, args, grads)
+
+
+_apply_whole = bare_apply(_Whole)

@@ -1,11 +1,12 @@
-"""What a recording holds, and how to run it again in plain torch.
+"""The operations of a step in the form that is compiled, and how to run them in plain torch.
 
 Operations fall in two kinds. The outer ones read neither the state nor the noise, so torch runs
 them for a whole block of times at once, whatever they are. Their results are the leaves from which
 the inner ones start. Only the inner ones become a kernel.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -13,7 +14,12 @@ from torch import Tensor
 
 from ..._compat.torch_private import vmap
 
-Line = tuple[str, int]  # a file and a line number
+
+class Line(NamedTuple):
+    """A place in the user's code."""
+
+    file: str
+    number: int
 
 
 class Refusal(Exception):
@@ -21,7 +27,8 @@ class Refusal(Exception):
 
     def __init__(self, reason: str, line: Line | None = None) -> None:
         super().__init__(reason, line)
-        self.reason, self.line = reason, line
+        self.reason = reason
+        self.line = line
 
 
 class TooHeavy(Refusal):
@@ -59,7 +66,7 @@ class Filled(NamedTuple):
 
 
 class Number(NamedTuple):
-    """A Python float, which may change without a new kernel."""
+    """A Python number, which may change without a new kernel."""
 
     position: int
 
@@ -88,14 +95,22 @@ class Entry(NamedTuple):
     results: tuple[Any, ...]
 
     def operands(self, resolve: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]]:
-        def each(x: Any) -> Any:
-            return [*map(each, x)] if type(x) is tuple else resolve(x)
+        """The arguments for the call, where `resolve` turns each record into what it stands for."""
 
-        return [*map(each, self.args)], {name: each(x) for name, x in self.kwargs}
+        def each(x: object) -> object:
+            if type(x) is tuple:
+                return [each(item) for item in x]
+            return resolve(x)
+
+        return [each(x) for x in self.args], {name: each(x) for name, x in self.kwargs}
 
 
 class Inner(NamedTuple):
-    """All that a kernel depends on. Equal ones share their code."""
+    """All that a kernel depends on. Equal ones share their code.
+
+    The inputs are the parts of the state, and then what is drawn for each step. The outputs are
+    those parts after the step. `numbers` counts the `Number`s.
+    """
 
     inputs: tuple[View, ...]
     entries: tuple[Entry, ...]
@@ -103,9 +118,33 @@ class Inner(NamedTuple):
     numbers: int
 
 
-def tensors_in(result: Any) -> list[Tensor]:
-    items = result if isinstance(result, tuple | list) else [result]
-    return [x for x in items if isinstance(x, Tensor)]
+class TimeGuard(NamedTuple):
+    """An outer value that Python read. The tape holds only at times when it is as `expected`."""
+
+    number: int
+    expected: Tensor
+    line: Line | None
+
+
+def raise_flag(condition: Tensor, flag: int) -> Tensor:
+    """An inner operation that has the kernel raise the flag if the condition holds anywhere."""
+    return condition.clone()
+
+
+def tensors_in(result: object) -> list[Tensor]:
+    """A tensor, or those in a list."""
+    if isinstance(result, tuple | list):
+        return [x for x in result if isinstance(x, Tensor)]
+    return [result] if isinstance(result, Tensor) else []
+
+
+def records_in(items: tuple[Any, ...]) -> Iterator[Any]:
+    """The arguments of an entry one by one, with any lists among them opened."""
+    for x in items:
+        if type(x) is tuple:
+            yield from records_in(x)
+        else:
+            yield x
 
 
 class Memory:
@@ -128,50 +167,94 @@ class Memory:
             self.storages[view.storage] = empty.copy_(x)
 
 
+@dataclasses.dataclass(eq=False)
 class Tape:
-    def __init__(self) -> None:
-        self.inner = Inner((), (), (), 0)
-        self.lines: list[Line | None] = []  # of the inner entries
-        self.numbers: list[float] = []
-        self.outer: list[Entry] = []
-        self.constants: dict[int, Tensor] = {}  # by the numbers of their values
-        self.externals: dict[int, int] = {}  # the same, for the outline's tensors from before
-        self.indices: list[tuple[int | None, Tensor]] = []  # the outline's that became `Indices`
-        self.clocks: list[int] = []  # the values that change from step to step
-        self.mapped: set[int] = set()  # values that are later filled with something that does
-        self.leaves: list[tuple[int, Leaf]] = []
-        self.timed = False  # whether any outer operation reads a clock
+    """Outer tensors are known by the numbers of their values.
 
-    def run_outer(self, externals: dict[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
+    Attributes:
+        inner: The inner operations.
+        lines: The user's line for each of them.
+        numbers: What the `Number`s stand for.
+        outer: The outer operations that lead to the leaves.
+        leaves: Each with the number of its value.
+        constants: Values that are the same in every solve.
+        externals: Values that each solve brings, with their numbers in its recording.
+        clocks: The values that change from step to step.
+        timed: Whether any of the outer operations reads a clock.
+        mapped: Values that begin the same for all steps, and are then filled with timed ones.
+        assumed: Tensors of a recording, by their numbers, whose values the tape has built in.
+        time_guards: The conditions on the time under which the tape holds.
+        guarding: The outer operations that lead to those.
+        flagged: The lines of the conditions on the state that every sample must meet.
+        witnessed: Those of the conditions that some sample must meet. If there are any, the state
+            has one more part, `(batch, conditions)`, which says who met them in the last step.
+    """
+
+    inner: Inner = Inner((), (), (), 0)  # noqa: RUF009
+    lines: list[Line | None] = dataclasses.field(default_factory=list)
+    numbers: list[float] = dataclasses.field(default_factory=list)
+    outer: list[Entry] = dataclasses.field(default_factory=list)
+    leaves: list[tuple[int, Leaf]] = dataclasses.field(default_factory=list)
+    constants: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    externals: dict[int, int] = dataclasses.field(default_factory=dict)
+    clocks: list[int] = dataclasses.field(default_factory=list)
+    timed: bool = False
+    mapped: set[int] = dataclasses.field(default_factory=set)
+    assumed: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    time_guards: list[TimeGuard] = dataclasses.field(default_factory=list)
+    guarding: list[Entry] = dataclasses.field(default_factory=list)
+    flagged: list[Line | None] = dataclasses.field(default_factory=list)
+    witnessed: list[Line | None] = dataclasses.field(default_factory=list)
+
+    def run_outer(self, externals: Mapping[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
         """The leaves, given the clocks of several steps. Timed ones lead with an axis of steps."""
 
         def run(*now: Tensor) -> list[Tensor]:
-            values = self.constants | externals | dict(zip(self.clocks, now, strict=True))
-
-            def resolve(x: Any) -> Any:
-                if type(x) is not Value:
-                    return x
-                return values[x.number] if x.live else values[x.number].detach()
-
-            for entry in self.outer:
-                args, kwargs = entry.operands(resolve)
-                results = tensors_in(entry.function(*args, **kwargs))
-                for number, x in zip(entry.results, results, strict=False):
-                    if number in self.mapped:
-                        x = now[0].new_empty(x.shape, dtype=x.dtype).copy_(x)
-                    values[number] = x
+            values = self._evaluate(self.outer, externals, now)
             return [values[number] for number, _ in self.leaves]
 
         if not self.timed:
             return run(*clocks)
+        leaves = []
+        for (x, has_steps), (_, leaf) in zip(vmap(run, *clocks), self.leaves, strict=True):
+            if leaf.timed and not has_steps:
+                x = x.expand(len(clocks[0]), *x.shape)
+            elif has_steps and not leaf.timed:
+                x = x[0]
+            leaves.append(x)
+        return leaves
+
+    @torch.no_grad()
+    def run_guards(self, externals: Mapping[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
+        """What each of the `time_guards` would read at each of several steps, `(steps, ...)`."""
+
+        def run(*now: Tensor) -> list[Tensor]:
+            values = self._evaluate(self.guarding, externals, now)
+            return [values[guard.number] for guard in self.time_guards]
+
+        steps = len(clocks[0])
         return [
-            (x if mapped else x.expand(len(clocks[0]), *x.shape))
-            if leaf.timed
-            else x[0]
-            if mapped
-            else x
-            for (x, mapped), (_, leaf) in zip(vmap(run, *clocks), self.leaves, strict=True)
+            x if has_steps else x.expand(steps, *x.shape) for x, has_steps in vmap(run, *clocks)
         ]
+
+    def _evaluate(
+        self, entries: Sequence[Entry], externals: Mapping[int, Tensor], now: Sequence[Tensor]
+    ) -> dict[int, Tensor]:
+        values = {**self.constants, **externals, **dict(zip(self.clocks, now, strict=True))}
+
+        def resolve(x: object) -> object:
+            if type(x) is not Value:
+                return x
+            return values[x.number] if x.live else values[x.number].detach()
+
+        for entry in entries:
+            args, kwargs = entry.operands(resolve)
+            results = tensors_in(entry.function(*args, **kwargs))
+            for number, x in zip(entry.results, results, strict=False):
+                if number in self.mapped:
+                    x = now[0].new_empty(x.shape, dtype=x.dtype).copy_(x)
+                values[number] = x
+        return values
 
     def run_inner(self, leaves: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
         """One call in plain torch, given that step's leaves. This is the kernel's twin."""
@@ -198,11 +281,10 @@ class Tape:
             args, kwargs = entry.operands(resolve)
             if entry.results[0].storage in memory.storages:  # in place, where autograd may start
                 args[0] = memory.read(entry.results[0])
-            given = (x for arg in entry.args for x in (arg if type(arg) is tuple else [arg]))
-            live = entry.kwargs or any(getattr(x, "live", False) for x in given)
-            with torch.set_grad_enabled(bool(live)):
+            records = records_in((entry.args, entry.kwargs))
+            with torch.set_grad_enabled(any(getattr(x, "live", False) for x in records)):
                 results = tensors_in(entry.function(*args, **kwargs))
             for view, x in zip(entry.results, results, strict=False):
                 if view.storage not in memory.storages:
                     memory.write(view, x)
-        return [*map(resolve, self.inner.outputs)]
+        return [resolve(x) for x in self.inner.outputs]

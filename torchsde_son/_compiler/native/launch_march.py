@@ -1,5 +1,6 @@
 """Launches the kernels of `march`, which take a run of steps of any graph."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -81,6 +82,8 @@ class March:
         if launched is None:
             return None
         outputs, _ = launched
+        if not math.isfinite(sum(float(x.sum()) for x in outputs)):
+            return None  # torch has the last word on NaN and infinity
         of_sources: list[Tensor | None] = [None] * len(sources)
         for index, grad in zip(self.routine.active, outputs[len(grads) :], strict=True):
             if self.routine.sources[index].input.shared:

@@ -1,259 +1,337 @@
-"""Records a real step, the user's code included, and takes whole blocks of them in one kernel."""
+"""Takes whole blocks of steps in one kernel, the user's code included, and checks that it may.
 
-import dataclasses
+Eager steps define the result. A kernel must agree with them in value and gradient before its first
+solve, and again at the last step of every launch. What is not finite is left to them.
+"""
+
 import linecache
+import operator
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..._common.graph import probe
-from ..._common.messages import user_line
-from ..._compiler.capture.outline import Outline
-from ..._compiler.capture.plan import Compiled, Kind, compile_recording, recall
-from ..._compiler.capture.recorder import Recorder
-from ..._compiler.capture.tape import Refusal, TooHeavy
+from ..._compiler.capture.cache import Recompiling
+from ..._compiler.capture.plan import keep_fewer, unmappable
+from ..._compiler.capture.tape import Refusal
 from ..._compiler.native.flags import HALVED
-from ..._equation.derivatives import drop_probe_graph
+from ..._compiler.native.signature import Slots
 from ..._equation.report import Report
 from ..._equation.space import State, join
-from ..._geometry.plain import OutsideDomain
-from ..._time.clock import as_clock, plain
-from .. import excess
+from .. import excess, finite
 from ..problem import Problem
-from ..replay import Bindings
-from ..step import Context, StepFunction, Stretch, polished
+from ..step import StepFunction, Stretch
+from . import agreement
+from .attributes import Attributes
 from .base import Declined, Executor, Outcome, Taken
-from .dynamo import Dynamo
+from .eager import Eager, TooLarge, gather
+from .tracing import Inputs, Trace, Tracer, Unrepeatable
+from .waiting import explaining_wait
 
-_BLOCK_NUMBERS = 2**24  # that the outer operations make for one launch
+_LAUNCH_NUMBERS = 2**24  # that one launch may hold for its steps
+_PROOF_STEPS = 3  # by which a vector has moved the rotations, and they have moved it back
+_STEPS_PER_BRANCH = 32  # the least for which tracing anew, as `t` takes another branch, pays
+_MOST_TRACES = 16
+
+_COMPILING = (
+    "torchsde_son is compiling a kernel for this equation. It is kept on disk, so that later "
+    "solves and processes need not wait."
+)
+_UNSEEN = (
+    "It does something that a recording cannot see, such as reading a counter in a closure or a "
+    "global, or else it is ill-conditioned there."
+)
+
+
+class _Undecided(Exception):
+    """Only eager steps can say what happens in this block. The kernel may serve the next."""
 
 
 class Kernel(Executor):
-    """What cannot be a kernel goes on from the recorded steps, so that no call is wasted."""
-
     longest_block = 4096
     keeps_states = False
 
-    def __init__(self, step: StepFunction, problem: Problem, retained: bool) -> None:
+    def __init__(self, step: StepFunction, problem: Problem) -> None:
         super().__init__(step)
         self._problem = problem
-        self._retained = retained
-        self._follows_excess = problem.follows_excess
-        self._compiled: Compiled | None = None
-        # Code of the user's is traced twice, to see that it is the same at every step.
         is_foreign = problem.options.compile and not problem.inventory.is_all_ours()
-        self._steps_to_trace = 2 if is_foreign else 1
-        self._bindings = Bindings(problem.inventory) if is_foreign else None
-        self._outlines: list[Outline] = []
-
-        y = problem.y0
-        restarts = [part is y.kl for part in y.parts()]
-        if self._follows_excess:
-            restarts.append(False)
-        methods = (getattr(step.equation.sde, name) for name in step.equation.methods.values())
-        code = (getattr(method, "__code__", type(method)) for method in methods)
-        self._kind = Kind(tuple(restarts), (*code, self._steps_to_trace))
+        self._inventory = problem.inventory if is_foreign else None
+        self._tracer = Tracer(step, self._inventory, problem.follows_excess, problem.y0)
+        self._traces: list[Trace] = []  # one for each branch that `t` has taken
+        self._prepared: list[object] = []  # what the signals had made when those were traced
+        self._audits = is_foreign and problem.options.compile != "once"
+        self._audited_to = 0  # the adjoint takes the steps before this one again
+        self._has_begun = False
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
-        taken = [] if self._compiled else self._trace(stretch, y)
-        if self._compiled is None:  # the block ended first
-            raise Declined(None, _without_probes(taken, y))
+        prepared = list(stretch.stage.kept.values())
+        if len(prepared) != len(self._prepared) or any(
+            map(operator.is_not, prepared, self._prepared)
+        ):
+            self._traces.clear()
+        taken: list[Taken] = []
         try:
-            outcome = self._launch(self._compiled, stretch, stretch.polished_start(y))
-        except (RuntimeError, IndexError) as error:
-            refusal = Refusal(f"`torch.vmap` cannot map it over `t`: {error!s:.200}")
-            raise self._declined(refusal) from None
-        if outcome is None:
-            if self._problem.retraction.kind == "tasp":  # its rules decide step by step
-                raise Declined(None)
-            reason = "some steps are beyond the kernel's range, or `logqp` meets noise of low rank."
-            raise self._declined(Refusal(reason))
-        traced = excess.as_examples(Report.of(report for _, report in taken))
-        return outcome._replace(report=Report.of([traced, outcome.report]))
+            try:
+                return self._run(stretch, y)
+            except Unrepeatable as refusal:
+                if refusal.taken or self._has_begun or stretch.steps < 3:
+                    raise
+            # A first call may differ from the others, as when it fills a cache.
+            taken += Eager(self.step, self._problem.redraw()).steps(stretch.part(0, 1), y)
+            first = gather(stretch.block.part(0, 1), y, taken)
+            return _joined([first, self._run(stretch.part(1, stretch.steps), first.end)])
+        except _Undecided:
+            raise Declined(None, taken) from None
+        except Refusal as refusal:
+            raise self._declined(refusal, taken) from None
+        finally:
+            self._has_begun = True
+            self._prepared = list(stretch.stage.kept.values())
 
-    def _declined(self, refusal: Refusal, taken: Sequence[Taken] = ()) -> Declined:
-        kind = self._problem.retraction.kind
-        successor = None
-        if isinstance(refusal, TooHeavy) and self._problem.options.compile and kind != "tasp":
-            successor = Dynamo(self.step, kind, self._retained)
-        file, number = refusal.line or self._first_line()
+    def _declined(self, refusal: Refusal, taken: Sequence[Taken]) -> Declined:
+        if isinstance(refusal, Unrepeatable):
+            taken = [*taken, *refusal.taken]
+        if isinstance(refusal, Recompiling) and not refusal.is_news:
+            return Declined(None, taken, Eager(self.step, self._problem.redraw()))
+        file, number = refusal.line or self._tracer.first_line()
         where = f"{file}, line {number}"
         code = linecache.getline(file, number).strip()
         if code:
             where += f" (`{code}`)"
-        return Declined(f"at {where}, {refusal.reason}", taken, successor)
+        return Declined(f"at {where}, {refusal.reason}", taken)
 
-    def _first_line(self) -> tuple[str, int]:
-        equation = self.step.equation
-        method = getattr(equation.sde, next(iter(equation.methods.values())))
-        code = getattr(getattr(method, "forward", method), "__code__", None)
-        if code is None:
-            return repr(method), 0
-        return code.co_filename, code.co_firstlineno
+    def _run(self, stretch: Stretch, y: State) -> Outcome:
+        """A launch for each run of steps at which `t` takes the same branches."""
+        outcomes = []
+        counted = []
+        while stretch.steps:
+            inputs = Inputs.of(stretch)
+            trace, steps = self._trace_for(stretch, inputs, y)
+            own = stretch
+            if steps < stretch.steps:
+                own = stretch.part(0, steps)
+                inputs = Inputs.of(own)
+            self._prove(trace, own, y)
+            outcomes.append(self._take(trace, own, inputs, y))
+            counted.append((trace.counters, steps))
+            if own is stretch:
+                break
+            y = outcomes[-1].end
+            stretch = stretch.part(steps, stretch.steps)
+        for counters, steps in counted:
+            for table, name, increase in counters:
+                table[name] += increase * steps
+        return _joined(outcomes)
 
-    def _trace(self, stretch: Stretch, y: State) -> list[Taken]:
-        """Take real steps until it is known whether they compile, or the block ends."""
-        clocks = _clocks(stretch)
-        drawn = _drawn(stretch)
-        taken: list[Taken] = []
-        state = y
-        try:
-            while not self._compiled and len(taken) < stretch.steps:
-                index = len(taken)
-                in_full = len(self._outlines) >= self._steps_to_trace
-                outline = Recorder(len(clocks)) if in_full else Outline()
-                self._outlines.append(outline)
-                state = polished(state, stretch.block.first + index)
-                now = [x[index] for x in clocks]
-                state, report = self._record(
-                    outline, stretch, state, now, [x[index] for x in drawn]
-                )
-                taken.append((state, report))
-                self._decide(outline, stretch)
-        except OutsideDomain:
-            rule = self._problem.options.large_step
-            refusal = Refusal(f"large_step={rule!r} must decide step by step. Use 'split'.")
-        except Refusal as error:
-            refusal = error
-        except RuntimeError as error:  # the eager step raises it again, unless recording caused it
-            refusal = Refusal(f"it fails while it is recorded: {error!s:.200}", user_line(error))
-        else:
-            if self._compiled:
-                self._outlines = []
-            return taken
-        raise self._declined(refusal, _without_probes(taken, y))
+    # Choosing a program
 
-    def _decide(self, outline: Outline, stretch: Stretch) -> None:
-        """Only a new outline, or a doubt that needs a line to be named, costs a full recording."""
-        if isinstance(outline, Recorder) and outline.refusal:
-            raise outline.refusal
-        name = self._bindings.first_changed() if self._bindings else None
-        if name:
-            raise Refusal(f"a call changes the attribute `{name}`. Keep that out of the equation.")
-        differences = (outline.differs(other) for other in self._outlines[:-1])
-        events = [event for event in differences if event is not None]
-        if not isinstance(outline, Recorder):
-            known = None if events else recall(outline, self._kind)
-            is_last = len(self._outlines) == self._steps_to_trace
-            if known and (is_last or self._reads_only_attributes(known, stretch)):
-                self._compiled = known
-        elif events:
-            raise Refusal(
-                "two steps ran different operations or read different data, as with a counter, a "
-                "stream or NumPy's random numbers. Look data up by `t`.",
-                outline.lines.get(events[0]),
+    def _trace_for(self, stretch: Stretch, inputs: Inputs, y: State) -> tuple[Trace, int]:
+        """A trace that holds at the first step, and how many steps one launch can take with it."""
+        steps = 0
+        for trace in reversed(self._traces):
+            steps = _steps_that_hold(trace, inputs)
+            if steps:
+                break
+        if not steps:
+            trace = self._tracer.trace(stretch, inputs, y)
+            self._traces = [*self._traces[-_MOST_TRACES:], trace]
+            steps = _steps_that_hold(trace, inputs)
+        if not steps:  # a value on the edge of a branch has been rounded otherwise
+            raise _Undecided
+        program = trace.program
+        if not program.proven:
+            with explaining_wait(_COMPILING):
+                program.plan()
+        fitting = _LAUNCH_NUMBERS // program.plan().numbers_per_step(program.tape)
+        return trace, min(steps, max(32, fitting - fitting % 32))
+
+    # Checking it
+
+    def _prove(self, trace: Trace, stretch: Stretch, y: State) -> None:
+        """Compare a program that is new with eager steps, in value and in every gradient."""
+        program = trace.program
+        is_differentiated = torch.is_grad_enabled() and (
+            stretch.block.shift is not None
+            or any(x.requires_grad for x in (*y.parts(), *trace.read, *stretch.noise.parts()))
+        )
+        needed = {"values", "gradients"} if is_differentiated else {"values"}
+        if needed <= program.proven:
+            return
+        with explaining_wait(_COMPILING):
+            fault = self._compare(trace, stretch, y, is_differentiated)
+        if fault:
+            program.refuse(
+                Refusal(f"its kernel does not agree with eager steps {fault}. {_UNSEEN}")
             )
-        else:
-            self._compiled = compile_recording(outline, self._kind)
+            program.check()
+        program.proven |= needed
 
-    def _reads_only_attributes(self, known: Compiled, stretch: Stretch) -> bool:
-        """Whether a known trace can be reused without tracing a second step."""
-        held = set(map(id, self._problem.inventory.tensors))
-        held |= {id(x) for entry in stretch.stage.kept.values() for x in entry.tensors()}
-        return all(id(x) in held for x in known.externals.values())
+    def _compare(
+        self, trace: Trace, stretch: Stretch, y: State, is_differentiated: bool
+    ) -> str | None:
+        stretch = stretch.part(0, min(_PROOF_STEPS, stretch.steps))
+        block = stretch.block._replace(outputs=np.zeros(0, np.int64))
+        y = y.map(Tensor.detach)
+        inputs = [x for x in trace.read if x.requires_grad]
+        if is_differentiated:
+            y = y.map(probe)
+            inputs += y.parts()
+            if block.shift is not None:
+                block = block._replace(shift=probe(block.shift.detach()))
+                inputs += [block.shift]  # type: ignore[list-item]
+        stretch = stretch._replace(block=block, noise=stretch.noise.map(Tensor.detach))
 
-    def _parts(self, y: State) -> list[Tensor]:
-        """The state as the kernel carries it, with a tally of the excess of `tasp`."""
-        if not self._follows_excess:
-            return y.parts()
-        return [*y.parts(), y.R.new_zeros(len(y.R), self.step.equation.space.count)]
+        expected = self._eager_end(stretch, y, keeps_tensors=False)
+        paths, _ = self._launch(trace, Inputs.of(stretch), y, block.slots())
+        found = y.with_parts(path[-1] for path in paths)
+        eps = agreement.precision(trace.program.tape, trace.read)
+        if not finite.is_finite(Outcome(found, None, trace.report)):
+            raise _not_finite()
+        if not agreement.same_values(y, found, expected, eps):
+            return "in value"
+        if is_differentiated:
+            culprit = agreement.first_different_gradient(found, expected, inputs, eps)
+            if culprit is not None:
+                return f"in the gradient of a tensor of shape {tuple(culprit.shape)}"
+        return None
 
-    def _record(
-        self,
-        outline: Outline,
-        stretch: Stretch,
-        y: State,
-        clocks: list[Tensor],
-        drawn: list[Tensor],
-    ) -> Taken:
-        """One real step."""
-        equation = self.step.equation
-        y = y._replace(kl=y.R.new_zeros(len(y.R)) if equation.logqp else None)
-        parts = self._parts(y)
-        reports = []
+    def _audit(self, trace: Trace, last: Stretch, before: State, after: State) -> None:
+        """Take the `last` step of a launch again, eagerly."""
+        if before.kl is not None:  # it starts again after each state that is kept
+            before = before._replace(kl=torch.zeros_like(before.kl))
+        expected = self._eager_end(last, before, keeps_tensors=True)
+        eps = torch.finfo(after.R.dtype).eps
+        if agreement.same_values(before, after, expected, eps):
+            return
+        eps = agreement.precision(trace.program.tape, trace.read)
+        if not agreement.same_values(before, after, expected, eps):
+            span = last.block.span(0, 1)
+            raise Refusal(f"its kernel does not agree with the eager step from {span}. {_UNSEEN}")
 
-        def step(*args: Tensor) -> Sequence[Tensor]:
-            t0, t1, *exact = args[: len(clocks)]
-            carried = args[len(clocks) : -len(drawn)]
-            h, *noise = args[-len(drawn) :]
-            for t, value in zip((t0, t1), exact, strict=False):
-                as_clock(t, value.clone)
-            start = y.with_parts(carried)
-            context = Context(t0, t1, h, stretch.noise.with_parts(noise), stretch.stage)
-            end, report = self.step(context, start)
-            reports.append(report)
-            if start.kl is not None and end.kl is not None:
-                end = end._replace(kl=start.kl + end.kl)
-            if not self._follows_excess:
-                return end.parts()
-            return [*end.parts(), excess.added_to(carried[-1], report, equation.space)]
+    def _eager_end(self, stretch: Stretch, y: State, keeps_tensors: bool) -> State:
+        """After plain eager steps that do not count, with the KL divergence of them all.
 
-        if torch.is_grad_enabled():  # as the state of any later step may
-            count = len(y.parts())
-            parts[:count] = (x if x.requires_grad else probe(x) for x in parts[:count])
-        args = (x.clone(memory_format=torch.contiguous_format) for x in (*clocks, *parts, *drawn))
-        end = y.with_parts(outline(step, *args))
-        return end, reports[0]
+        With `keeps_tensors`, an attribute that the steps assign a tensor to is left with it.
+        """
+        may_change = self._inventory is not None and (not keeps_tensors or self._is_counting())
+        attributes = Attributes(self._inventory) if self._inventory and may_change else None
+        block = stretch.block._replace(outputs=np.zeros(0, np.int64))
+        try:
+            return Eager(self.step).run(stretch._replace(block=block), y).end
+        except TooLarge:
+            raise _Undecided from None
+        except Exception as error:  # the eager solve raises it again, at its first occurrence
+            raise Refusal(
+                f"an eager step fails where its kernel does not: {error!s:.200}"
+            ) from None
+        finally:
+            if attributes and keeps_tensors:
+                for change in attributes.changes():
+                    if change.is_count():
+                        change.table[change.name] = change.old
+            elif attributes:
+                attributes.restore()
 
-    def _launch(self, compiled: Compiled, stretch: Stretch, y: State) -> Outcome | None:
-        plan = compiled.plan
-        width = plan.width * len(y.R) + plan.shared_width
-        if stretch.steps > 32 and stretch.steps * width > _BLOCK_NUMBERS:
-            return self._in_halves(compiled, stretch, y)
+    def _is_counting(self) -> bool:
+        return any(trace.counters for trace in self._traces)
+
+    # Running it
+
+    def _launch(
+        self, trace: Trace, inputs: Inputs, y: State, slots: Slots
+    ) -> tuple[list[Tensor], int]:
+        program = trace.program
+        parts = self._tracer.parts(y)
+        found = program.plan().run(program.tape, trace.externals, *inputs, parts, slots)
+        if found is not None:
+            return found
+        if self._problem.retraction.kind == "tasp":  # its rules decide step by step
+            raise _Undecided
+        raise Refusal(
+            "some steps are beyond the kernel's range, as with a huge increment, a singular "
+            "matrix, or `logqp` with noise of low rank."
+        )
+
+    def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:
         block = stretch.block
-        inputs = _clocks(stretch), _drawn(stretch), self._parts(y)
-        found = plan.run(*compiled[1:], *inputs, block.slots())
-        if found is None:
-            return None
-        paths, flags = found
-        report = Report.empty()
+        steps = stretch.steps
+        is_audited = self._audits and steps > 1 and block.first + steps > self._audited_to
+        wanted = block.slots()
+        kept = Slots(np.append(wanted.kept, steps - 2), steps) if is_audited else wanted
+        all_paths, flags = self._launch(trace, inputs, stretch.polished_start(y), kept)
+        paths = keep_fewer(all_paths, self._tracer.restarts, kept, wanted)
+
+        report = Report.of([excess.as_examples(trace.report)])
         if self._problem.retraction.kind == "split" and flags & HALVED:
             report.splits.append(True)
-        if self._follows_excess:
+        if self._problem.follows_excess:
             report.excess.append(paths[-1].detach()[-1])
-
         outputs = len(block.outputs)
         path = y.with_parts(paths)
         end = path.map(lambda part: part[-1])
         if end.kl is not None and outputs == len(path.R):
             end = end._replace(kl=torch.zeros_like(end.kl))
-        kept = path.map(lambda part: part[:outputs]) if outputs else None
-        return Outcome(end, kept, report)
+        outcome = Outcome(end, path.map(lambda part: part[:outputs]) if outputs else None, report)
 
-    def _in_halves(self, compiled: Compiled, stretch: Stretch, y: State) -> Outcome | None:
-        middle = 32 * max(1, stretch.steps // 64)
-        first = self._launch(compiled, stretch.part(0, middle), y)
-        if first is None:
-            return None
-        second = self._launch(compiled, stretch.part(middle, stretch.steps), first.end)
-        if second is None:
-            return None
-        outputs = [half.kept for half in (first, second) if half.kept is not None]
-        kept = join(outputs, torch.cat) if outputs else None
-        return Outcome(second.end, kept, Report.of([first.report, second.report]))
+        if not finite.is_finite(outcome):
+            raise _not_finite()
+        if is_audited:
+            before = y.with_parts(path[-2] for path in all_paths)
+            after = y.with_parts(path.detach()[-1] for path in all_paths)
+            self._audit(trace, stretch.part(steps - 1, steps), before, after)
+            self._audited_to = block.first + steps
+        return outcome
 
 
-def _clocks(stretch: Stretch) -> list[Tensor]:
-    """The starts and the ends of the steps, and for a `Clock` their exact values too."""
-    clocks = [plain(t) for t in stretch.times()]
-    if stretch.clock.keeps_exact:
-        block = stretch.block
-        for values, shift in zip((block.starts, block.ends), block.shifts(), strict=True):
-            clocks.append(dataclasses.replace(stretch.clock).exact(values, shift))
-    return clocks
+def _not_finite() -> Refusal:
+    """The user sees it only if eager steps do not meet the same."""
+    return Refusal(
+        "its kernel meets NaN or infinity where eager steps do not. A kernel rounds otherwise, so "
+        "that `a * a - b * b` may fall below zero. Clamp what goes into `sqrt`, `log` or `acos`."
+    )
 
 
-def _drawn(stretch: Stretch) -> list[Tensor]:
-    """What each sample is given at each step."""
-    batch = stretch.noise.dW.shape[1]
-    return [stretch.lengths().expand(-1, batch, 1), *stretch.noise.parts()]
+def _steps_that_hold(trace: Trace, inputs: Inputs) -> int:
+    """For how many steps from the first `t` takes the branches that it took in the trace.
+
+    Raises:
+        Refusal: If a value that Python reads of `t` changes too often.
+    """
+    tape = trace.program.tape
+    steps = len(inputs.clocks[0])
+    if not tape.time_guards:
+        return steps
+    try:
+        values = tape.run_guards(trace.externals, inputs.clocks)
+    except (RuntimeError, IndexError, ValueError) as error:
+        raise unmappable(error, tape.time_guards[0].line) from None
+    holds = torch.ones(steps, dtype=torch.bool, device="cpu")
+    for guard, value in zip(tape.time_guards, values, strict=True):
+        rows = value.reshape(steps, -1)
+        holds &= (rows == guard.expected.flatten()).all(1)
+        changes = int((rows[1:] != rows[:-1]).any(1).sum())
+        if changes > 2 + steps // _STEPS_PER_BRANCH:
+            raise Refusal(_advice_on_reading(value.dtype, changes, steps), guard.line)
+    return int(holds.cumprod(0).sum())
 
 
-def _without_probes(taken: Sequence[Taken], y: State) -> list[Taken]:
-    """Recorded steps as eager ones would be, without the graph that only recording gave them."""
-    connected = any(part.requires_grad for part in y.parts())
-    return [
-        (state.map(lambda part: drop_probe_graph(part, connected)), report)
-        for state, report in taken
-    ]
+def _advice_on_reading(dtype: torch.dtype, changes: int, steps: int) -> str:
+    if dtype is torch.bool:
+        rewrite = "Write `torch.where(condition, a, b)` for `a if condition else b`."
+    elif dtype.is_floating_point:
+        rewrite = "Write `t` for `float(t)` or `t.item()`, and `torch.sin(t)` for `math.sin(t)`."
+    else:
+        rewrite = "Write `x.long()` for `int(x)`, and `k.clamp(max=last)` for `min(k, last)`."
+    reading = f"it takes a value of `t` out of torch that changes {changes} times in {steps} steps."
+    return f"{reading} {rewrite}"
+
+
+def _joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Those of consecutive stretches."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    outputs = [outcome.kept for outcome in outcomes if outcome.kept is not None]
+    kept = join(outputs, torch.cat) if outputs else None
+    return Outcome(outcomes[-1].end, kept, Report.of(outcome.report for outcome in outcomes))
