@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._common import recording
 from .._common.modes import largest
 from .._common.stage import Stage, broadcasts
 from .._compat.torch_private import version, without_modes
@@ -148,10 +147,5 @@ class Lookup:
 @contextlib.contextmanager
 def unrecorded() -> Iterator[None]:
     """For what is computed once in a solve, whichever step first asks for it and in what mode."""
-    recorder = recording.active.recorder
-    recording.active.recorder = None
-    try:
-        with without_modes(), torch.enable_grad():
-            yield
-    finally:
-        recording.active.recorder = recorder
+    with without_modes(), torch.enable_grad():
+        yield

@@ -24,12 +24,6 @@ _families: dict[Hashable, "_Family"] = {}
 _lowering = fork_safe_lock()
 
 
-class Recompiling(Refusal):
-    """The same code keeps needing new kernels. `is_news` is true the first time only."""
-
-    is_news = True
-
-
 @dataclasses.dataclass
 class _Family:
     """The recordings that ran the same operators from the same lines."""
@@ -37,6 +31,18 @@ class _Family:
     variants: int = 0
     is_reported: bool = False
     requests: Counter[int] = dataclasses.field(default_factory=Counter)  # by the tape's hash
+
+
+class Recompiling(Refusal):
+    """The same code keeps needing new kernels."""
+
+    family: _Family
+
+    def is_first_report(self) -> bool:
+        """True once for each piece of code."""
+        is_first = not self.family.is_reported
+        self.family.is_reported = True
+        return is_first
 
 
 class Program:
@@ -49,7 +55,9 @@ class Program:
         proven: Those of "values" and "gradients" in which the kernel has agreed with eager steps.
     """
 
-    def __init__(self, recording: Recorder, clocks: int, restarts: Sequence[bool]) -> None:
+    def __init__(
+        self, recording: Recorder, clocks: int, restarts: Sequence[bool], builds_in_indices: bool
+    ) -> None:
         self.tape = Tape()
         self.refusal: Refusal | None = None
         self.repeats = False
@@ -60,7 +68,7 @@ class Program:
         operations = tuple((event.function, call.line) for event, call in pairs)
         self._family = hash((operations, recording.grad_enabled, recording.inputs[-1].dtype))
         try:
-            self.tape = write_tape(recording, clocks)
+            self.tape = write_tape(recording, clocks, builds_in_indices)
             refuse_if_heavy(self.tape)
         except Refusal as refusal:
             self.refuse(refusal)
@@ -95,6 +103,13 @@ class Program:
         self._plan = plan
         return plan
 
+    def has_plan(self) -> bool:
+        try:
+            self.plan()
+        except Refusal:
+            return False
+        return True
+
     def _known_plan(self) -> Plan | None:
         for plan in reversed(_plans):
             if plan.serves(self.tape, self._restarts):
@@ -128,8 +143,7 @@ class Program:
             "tensors of floats.",
             self._first_changed_line(),
         )
-        refusal.is_news = not family.is_reported
-        family.is_reported = True
+        refusal.family = family
         raise refusal
 
     def _first_changed_line(self) -> Line | None:
@@ -155,9 +169,16 @@ def recall(recording: Recorder, restarts: Sequence[bool]) -> Program | None:
 
 def add_program(recording: Recorder, clocks: int, restarts: Sequence[bool]) -> Program:
     """See `write_tape` for the `clocks`, and `Plan` for the `restarts`."""
-    program = Program(recording, clocks, restarts)
+    key = recording.key(), tuple(restarts)
+    # Indices are built in until they are seen to change, or if only the other way has a kernel.
+    have_changed = key in _programs
+    program = Program(recording, clocks, restarts, builds_in_indices=not have_changed)
+    if (have_changed or program.tape.assumed) and not program.has_plan():
+        other = Program(recording, clocks, restarts, builds_in_indices=have_changed)
+        if other.tape.inner != program.tape.inner and (have_changed or other.has_plan()):
+            program = other
     with _lowering:
-        _remember(_programs, (recording.key(), tuple(restarts)), program)
+        _remember(_programs, key, program)
     return program
 
 

@@ -121,15 +121,19 @@ class GuardingWriter(TapeWriter):
         unknown = _Origin("", ())
         if x.dtype is not torch.bool:
             return unknown
-        name, args = self._origins.get(id(x), unknown)
+        origin = self._origins.get(id(x), unknown)
+        name = origin.name
+        args = origin.args
         if name in ("all", "any"):
-            return _Origin(name, args)
+            return origin
         if name in _ALL | _ANY and not any(isinstance(y, Tensor) for y in args[1:]):
             return _Origin("all" if name in _ALL else "any", args)
         if name not in ("lt", "le", "gt", "ge", "eq", "ne") or x.numel() > 1:
-            return _Origin(name, args)
+            return origin
 
-        reduction, reduced = self._origins.get(id(args[0]), unknown)
+        compared = self._origins.get(id(args[0]), unknown)
+        reduction = compared.name
+        reduced = compared.args
         bound = args[1]
         if len(reduced) != 1 or (isinstance(bound, Tensor) and self.level(bound) == Level.INNER):
             return unknown

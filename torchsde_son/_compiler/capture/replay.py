@@ -20,22 +20,25 @@ from .writer import Level
 _DETACH = torch.ops.aten.detach.default
 
 
-def write_tape(recording: Recorder, clocks: int) -> Tape:
+def write_tape(recording: Recorder, clocks: int, builds_in_indices: bool = True) -> Tape:
     """The tape of a function whose first arguments are so many clocks.
 
     Its other arguments lead with the batch. The function returns new values for the first of them.
+    Indices that come from outside are either built into the tape, which makes a faster kernel, or
+    read as any other leaf is.
 
     Raises:
         Refusal: If no tape can do what the function does at other times and states.
     """
     with without_modes(), without_subclasses(), torch.inference_mode(False):
-        return _Replay(recording, clocks).run()
+        return _Replay(recording, clocks, builds_in_indices).run()
 
 
 class _Replay:
-    def __init__(self, recording: Recorder, clocks: int) -> None:
+    def __init__(self, recording: Recorder, clocks: int, builds_in_indices: bool) -> None:
         self._recording = recording
         self._writer = GuardingWriter(recording.grad_enabled, len(recording.inputs[clocks]))
+        self._writer.builds_in_indices = builds_in_indices
         self._selections = Selections(self._writer)
         self._copies: dict[int, Tensor] = {}  # by their numbers in the recording
         self._lines: dict[int, Line | None] = {}  # at which each was made
@@ -83,7 +86,7 @@ class _Replay:
 
     def _arguments(self, given: Sequence[Any], codes: Sequence[Any], event: Event) -> list[Any]:
         """The arguments of a call, with copies for its tensors."""
-        arguments = []
+        arguments: list[Any] = []
         for x, code in zip(given, codes, strict=True):
             if type(code) is Use:
                 arguments.append(self._copy(code, event))
@@ -100,7 +103,7 @@ class _Replay:
         is_input = use.number < len(self._recording.inputs)
         is_own_leaf = use.node is NoneType and not is_input
         followed = use.requires_grad and not is_own_leaf and use.number not in self._cut
-        if followed and self._recording.grad_enabled:
+        if self._recording.grad_enabled:
             self._refuse_custom_backward(use)
         self._writer.follow(copy, followed)
         return copy

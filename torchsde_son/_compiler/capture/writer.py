@@ -101,12 +101,18 @@ class _InnerEntry(NamedTuple):
 
 
 class TapeWriter(RecordingMode):
-    """Set `line` before each operation, for refusals to name."""
+    """Enter it, and run operations on tensors that it has been told of.
+
+    Attributes:
+        line: The user's line that the next operations belong to.
+        builds_in_indices: See `write_tape`.
+    """
 
     def __init__(self, grad_enabled: bool) -> None:
         super().__init__()
         self.tape = Tape()
         self.line: Line | None = None
+        self.builds_in_indices = True
         self._grad_enabled = grad_enabled
         self._known: dict[int, _Known] = {}
         self._storages: dict[int, _Storage] = {}
@@ -374,7 +380,7 @@ class TapeWriter(RecordingMode):
                 return tuple(encode(item, is_index) for item in x)
             if not isinstance(x, Tensor):
                 return self._number(x, operator.rule)
-            if is_index and self.level(x) == Level.FIXED:
+            if is_index and self._is_built_in(x):
                 return self._indices(x)
             return self._operand(x)
 
@@ -404,6 +410,12 @@ class TapeWriter(RecordingMode):
             return x
         self.tape.numbers.append(x)
         return Number(len(self.tape.numbers) - 1)
+
+    def _is_built_in(self, index: Tensor) -> bool:
+        storage = self._find(index).storage
+        if storage.level > Level.FIXED:
+            return False
+        return self.builds_in_indices or not storage.roots or index.dtype is torch.bool
 
     def _indices(self, x: Tensor) -> Indices:
         """Their values are built in, so a later solve may use the tape only if it has the same."""

@@ -28,17 +28,13 @@ from .attributes import Attributes
 from .base import Declined, Executor, Outcome, Taken
 from .eager import Eager, TooLarge, gather
 from .tracing import Inputs, Trace, Tracer, Unrepeatable
-from .waiting import explaining_wait
+from .waiting import COMPILING, explaining_wait
 
 _LAUNCH_NUMBERS = 2**24  # that one launch may hold for its steps
 _PROOF_STEPS = 3  # by which a vector has moved the rotations, and they have moved it back
 _STEPS_PER_BRANCH = 32  # the least for which tracing anew, as `t` takes another branch, pays
 _MOST_TRACES = 16
 
-_COMPILING = (
-    "torchsde_son is compiling a kernel for this equation. It is kept on disk, so that later "
-    "solves and processes need not wait."
-)
 _UNSEEN = (
     "It does something that a recording cannot see, such as reading a counter in a closure or a "
     "global, or else it is ill-conditioned there."
@@ -93,7 +89,7 @@ class Kernel(Executor):
     def _declined(self, refusal: Refusal, taken: Sequence[Taken]) -> Declined:
         if isinstance(refusal, Unrepeatable):
             taken = [*taken, *refusal.taken]
-        if isinstance(refusal, Recompiling) and not refusal.is_news:
+        if isinstance(refusal, Recompiling) and not refusal.is_first_report():
             return Declined(None, taken, Eager(self.step, self._problem.redraw()))
         file, number = refusal.line or self._tracer.first_line()
         where = f"{file}, line {number}"
@@ -142,7 +138,7 @@ class Kernel(Executor):
             raise _Undecided
         program = trace.program
         if not program.proven:
-            with explaining_wait(_COMPILING):
+            with explaining_wait(COMPILING):
                 program.plan()
         fitting = _LAUNCH_NUMBERS // program.plan().numbers_per_step(program.tape)
         return trace, min(steps, max(32, fitting - fitting % 32))
@@ -159,7 +155,7 @@ class Kernel(Executor):
         needed = {"values", "gradients"} if is_differentiated else {"values"}
         if needed <= program.proven:
             return
-        with explaining_wait(_COMPILING):
+        with explaining_wait(COMPILING):
             fault = self._compare(trace, stretch, y, is_differentiated)
         if fault:
             program.refuse(
@@ -250,8 +246,8 @@ class Kernel(Executor):
         if self._problem.retraction.kind == "tasp":  # its rules decide step by step
             raise _Undecided
         raise Refusal(
-            "some steps are beyond the kernel's range, as with a huge increment, a singular "
-            "matrix, or `logqp` with noise of low rank."
+            "some steps are beyond the kernel's range, as with a huge increment, an integer too "
+            "large for a float, a singular matrix, or `logqp` with noise of low rank."
         )
 
     def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:

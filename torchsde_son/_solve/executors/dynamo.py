@@ -1,5 +1,6 @@
 """Takes steps in groups that `torch.compile` turns into one graph, the user's code included."""
 
+import contextlib
 import types
 import weakref
 from collections.abc import Callable, Hashable
@@ -16,6 +17,7 @@ from ..._noise.sources import Draw
 from ..step import Context, StepFunction, Stretch, polished
 from .base import Declined, Executor, Outcome, Taken
 from .eager import Eager, gather
+from .waiting import explaining_wait
 
 _GROUP = 8  # more steps in a graph run a little faster, and take as much longer to compile
 
@@ -57,6 +59,7 @@ class Dynamo(Executor):
         key = step.scheme, kind, equation.space.n, equation.dtype, equation.logqp, retained
         self._function = _compile(step, key)
         self._retained = retained
+        self._has_run = False
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
         taken: list[Taken] = []
@@ -69,12 +72,21 @@ class Dynamo(Executor):
                 taken += Eager(self.step).steps(group, state)
             else:
                 try:
-                    taken += self._through_graph(group, state)
+                    with self._explaining_first_wait():
+                        taken += self._through_graph(group, state)
                 except Exception as error:
                     cause = str(error).strip().partition("\n")[0]
                     raise Declined(f"{type(error).__name__}: {cause}", taken) from None
             state = taken[-1][0]
         return gather(stretch.block, y, taken)
+
+    def _explaining_first_wait(self) -> contextlib.AbstractContextManager[None]:
+        if self._has_run:
+            return contextlib.nullcontext()
+        self._has_run = True
+        return explaining_wait(
+            "torchsde_son is waiting for `torch.compile`, which can take minutes the first time."
+        )
 
     def _through_graph(self, group: Stretch, y: State) -> list[Taken]:
         # Dynamo cannot follow a `Clock`, so it gets whichever of the two values the equation needs.

@@ -27,6 +27,7 @@ from .. import excess
 from ..step import Context, StepFunction, Stretch, polished
 from .attributes import Attributes, CountWasRead, Table, Tally
 from .base import Taken
+from .waiting import COMPILING, explaining_wait
 
 
 class Inputs(NamedTuple):
@@ -43,7 +44,7 @@ class Inputs(NamedTuple):
     @staticmethod
     def of(stretch: Stretch) -> "Inputs":
         clocks = [plain(t) for t in stretch.times()]
-        if stretch.clock.backed:
+        if stretch.clock.keeps_exact:
             block = stretch.block
             for values, shift in zip((block.starts, block.ends), block.shifts(), strict=True):
                 clocks.append(dataclasses.replace(stretch.clock).exact(values, shift))
@@ -153,7 +154,8 @@ class Tracer:
             recorders.append(Recorder())
             counters = self._check_repetition(first, recorders[1], stretch, inputs, y, attributes)
         if program is None:
-            program = cache.add_program(recording, len(inputs.clocks), self.restarts)
+            with explaining_wait(COMPILING):
+                program = cache.add_program(recording, len(inputs.clocks), self.restarts)
         program.repeats |= attributes is not None
         program.check()
         numbers = program.tape.externals
@@ -174,7 +176,7 @@ class Tracer:
         if attributes.changes() or attributes.changed_containers():
             return False
         held = set(map(id, self._inventory.tensors))
-        held.update(id(x) for entry in stretch.stage.kept.values() for x in entry[1])  # of signals
+        held.update(id(x) for entry in stretch.stage.kept.values() for x in entry.tensors())
         numbers = recording.externals if program.refusal else program.tape.externals.values()
         return all(id(recording.externals[number].tensor) in held for number in numbers)
 
@@ -188,8 +190,8 @@ class Tracer:
         attributes: Attributes,
     ) -> list[Counter]:
         """Record a second step, which must repeat the first. It may count, and keep tensors."""
-        for name in attributes.changed_containers():
-            raise self._changes(name, first.recorder)
+        for container in attributes.changed_containers():
+            raise self._changes(container, first.recorder)
         changes = attributes.changes()
         counts = [change for change in changes if change.is_count()]
         for change in counts:

@@ -7,6 +7,11 @@ from collections.abc import Iterator
 
 _PATIENCE = 4.0  # seconds
 
+COMPILING = (
+    "torchsde_son is compiling a kernel for this equation. It is kept on disk, so that later "
+    "solves and processes need not wait."
+)
+
 
 @contextlib.contextmanager
 def explaining_wait(message: str) -> Iterator[None]:
