@@ -6,10 +6,11 @@ a gap. Further keywords, such as `color` and `label`, go to matplotlib.
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ._common.arrays import as_array
@@ -21,7 +22,7 @@ try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.cbook import normalize_kwargs
-    from matplotlib.colors import ListedColormap
+    from matplotlib.colors import Colormap, ListedColormap
     from matplotlib.lines import Line2D
     from matplotlib.patheffects import withStroke
 except ImportError as error:
@@ -29,7 +30,13 @@ except ImportError as error:
         "`torchsde_son.plot` needs matplotlib. Install it with `pip install 'torchsde-son[plot]'`."
     ) from error
 
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
 __all__ = ["angle", "cloud", "defect", "paths"]
+
+_Numbers: TypeAlias = Tensor | ArrayLike
+_Style: TypeAlias = Any  # the value of one of matplotlib's keywords
 
 _AXIS_COLOURS = {"x": "#d1495b", "y": "#2a9d8f", "z": "#30638e"}
 _GUIDE_COLOUR = "#c5cad3"
@@ -38,7 +45,7 @@ _UNIX_TIME = 1e8  # In seconds, 1973: no simulation starts this late.
 _MAP_TILT = torch.matrix_exp(hat(torch.tensor([-1.0, -1.0, 0.0], dtype=torch.float64))).numpy()
 
 
-def paths(Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def paths(Rs: _Numbers, ax: Axes | None = None, **style: _Style) -> Axes:
     """Draw the paths that the three axes of a frame, the columns of `R`, trace on the unit sphere.
 
     Args:
@@ -47,15 +54,17 @@ def paths(Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
         ax: Axes made with `projection="3d"`.
     """
     given = _float64("Rs", Rs)
-    frames = given.ndim > 2 and len(given) and given.shape[-2:] in ((3, 1), (3, 2))
-    R = (given[:, None].flatten(1, -3) if frames else _paths(given, n=3)).numpy()
+    if given.ndim > 2 and len(given) > 0 and given.shape[-2:] in ((3, 1), (3, 2)):
+        R = _with_one_batch_axis(given).numpy()
+    else:
+        R = _paths(given, n=3).numpy()
     space = _axes(ax, "3d")
     if not space.has_data():
         _draw_sphere(space)
-    for column, (name, colour) in enumerate([*_AXIS_COLOURS.items()][: R.shape[-1]]):
+    for column, name in enumerate("xyz"[: R.shape[-1]]):
         tips = R[..., column]
         label = f"{name} axis" if R.shape[-1] > 1 else None
-        line_style = {"color": colour, "label": label, "alpha": _opacity(R.shape[1])}
+        line_style = {"color": _AXIS_COLOURS[name], "label": label, "alpha": _opacity(R.shape[1])}
         (line,) = space.plot(*_end_to_end(tips).T, **_styled(line_style, style))
         space.plot(*tips[-1].T, "o", color=line.get_color(), markersize=4.5, mec="white", mew=0.6)
     if space.get_legend_handles_labels()[0]:
@@ -63,7 +72,7 @@ def paths(Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
     return space
 
 
-def cloud(R: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def cloud(R: _Numbers, ax: Axes | None = None, **style: _Style) -> Axes:
     """Draw rotations as dots on a map: the place is where the z axis points, the hue is the twist.
 
     The twist is the turn about the z axis that remains after the shortest tilt from the map's
@@ -83,17 +92,21 @@ def cloud(R: Any, ax: Axes | None = None, **style: Any) -> Axes:
     ax = _axes(ax, "mollweide")
     if not ax.has_data():
         _draw_map(ax)
-    dots = {"s": np.clip(12000 / max(len(M), 1), 2, 12), "alpha": 0.8, "linewidths": 0}
-    if not {"c", "color"} & style.keys():
+    dots: dict[str, _Style] = {
+        "s": np.clip(12000 / max(len(M), 1), 2, 12),
+        "alpha": 0.8,
+        "linewidths": 0,
+    }
+    if "c" not in style and "color" not in style:
         dots |= {"c": twist, "cmap": _twist_colours(), "vmin": -math.pi, "vmax": math.pi}
-        _draw_twist_key(ax, style.get("cmap", dots["cmap"]))
+        _draw_twist_key(ax, (dots | style)["cmap"])
     ax.scatter(*_on_map(M[..., 2].T), **(dots | style))
     if "label" in style:
         _legend(ax, loc="center", bbox_to_anchor=(0.97, 0.97), handletextpad=0, markerscale=2)
     return ax
 
 
-def angle(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def angle(ts: _Numbers, Rs: _Numbers, ax: Axes | None = None, **style: _Style) -> Axes:
     """Draw the angle `|vee(log(R))|` from the identity over time, one line a path.
 
     For n > 3 that is the root of the summed squares of the angles in all planes. For the angle from
@@ -108,7 +121,7 @@ def angle(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
     return _over_time(ts, vee(log(R)).norm(dim=-1), "angle (rad)", ax, style)
 
 
-def defect(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
+def defect(ts: _Numbers, Rs: _Numbers, ax: Axes | None = None, **style: _Style) -> Axes:
     """Draw the distance `|R^T R - I|_F` from the group over time, on a logarithmic scale.
 
     An exact zero leaves a gap.
@@ -126,7 +139,7 @@ def defect(ts: Any, Rs: Any, ax: Axes | None = None, **style: Any) -> Axes:
     return ax
 
 
-def _float64(name: str, values: Any) -> Tensor:
+def _float64(name: str, values: _Numbers) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().cpu().double()
     try:
@@ -137,30 +150,48 @@ def _float64(name: str, values: Any) -> Tensor:
         ) from error
 
 
-def _matrices(name: str, values: Any, n: int | None = None, time_axes: int = 0) -> Tensor:
+def _matrices(name: str, values: _Numbers, n: int | None = None, time_axes: int = 0) -> Tensor:
     """`values` as `(..., n, n)`, from matrices or flat rows."""
     R = _float64(name, values)
+    square = False
+    flat = False
     if R.ndim > time_axes:
-        width, side = R.shape[-1], math.isqrt(R.shape[-1])
+        width = R.shape[-1]
+        side = math.isqrt(width)
         square = R.ndim > time_axes + 1 and R.shape[-2] == width >= 2 and n in (None, width)
         flat = side**2 == width >= 4 and n in (None, side)
-        if square and flat:  # Such as (T, 9, 9): take the reading that is nearer to rotations.
-            as_flat = rounding.defect(R.unflatten(-1, (side, side)))
-            square = bool(rounding.defect(R).nanmedian() <= as_flat.nanmedian())
-        if square or flat:
-            return R if square else R.unflatten(-1, (side, side))
-    time, size, entries = "T, " * time_axes, n or "n", n * n if n else "n*n"
-    raise ValueError(
-        f"`{name}` must have shape ({time}..., {size}, {size}) or ({time}..., {entries}), but has "
-        f"{tuple(R.shape)}." + (" `angle` and `defect` draw any n." if n else "")
-    )
+    if not (square or flat):
+        raise ValueError(_wrong_shape(name, R, n, time_axes))
+    if not flat:
+        return R
+    unflattened = R.unflatten(-1, (side, side))
+    # A shape such as (T, 9, 9) has both readings. Take the one that is nearer to rotations.
+    if square and rounding.defect(R).nanmedian() <= rounding.defect(unflattened).nanmedian():
+        return R
+    return unflattened
 
 
-def _paths(Rs: Any, n: int | None = None) -> Tensor:
+def _wrong_shape(name: str, R: Tensor, n: int | None, time_axes: int) -> str:
+    leading = "T, " * time_axes + "..."
+    if n is None:
+        expected = f"({leading}, n, n) or ({leading}, n*n)"
+        advice = ""
+    else:
+        expected = f"({leading}, {n}, {n}) or ({leading}, {n * n})"
+        advice = " `angle` and `defect` draw any n."
+    return f"`{name}` must have shape {expected}, but has {tuple(R.shape)}.{advice}"
+
+
+def _paths(Rs: _Numbers, n: int | None = None) -> Tensor:
     """`Rs` as `(T, batch, n, n)`."""
     R = _matrices("Rs", Rs, n, time_axes=1)
     if not len(R):
         raise ValueError(f"`Rs` must hold at least one time, but has shape {tuple(R.shape)}.")
+    return _with_one_batch_axis(R)
+
+
+def _with_one_batch_axis(R: Tensor) -> Tensor:
+    """`(T, ..., n, p)` as `(T, batch, n, p)`."""
     return R[:, None].flatten(1, -3)
 
 
@@ -173,30 +204,36 @@ def _axes(ax: Axes | None, kind: str) -> Any:
         raise TypeError(f"`ax` must be one matplotlib Axes, but is a {type(ax).__name__}.")
     if ax.name == kind:
         return ax
-    figure, place = ax.figure, ax.get_subplotspec()
+    place = ax.get_subplotspec()
     if ax.has_data() or place is None:
         raise ValueError(
             f"`ax` must have the projection {kind!r}, but has {ax.name!r}. "
             f"Make it with `figure.add_subplot(projection={kind!r})`."
         )
-    replacement = figure.add_subplot(place, projection=kind)
+    replacement = ax.figure.add_subplot(place, projection=kind)
     replacement.set_title(ax.get_title())
     ax.remove()
     return replacement
 
 
-def _over_time(ts: Any, values: Tensor, name: str, ax: Axes | None, style: dict[str, Any]) -> Axes:
+def _over_time(
+    ts: _Numbers, values: Tensor, name: str, ax: Axes | None, style: dict[str, _Style]
+) -> Axes:
     """Draw `(T, batch)` values as lines of one colour, with one entry in the legend."""
-    times, time_name = _float64("ts", ts), "time"
+    times = _float64("ts", ts)
+    time_name = "time"
     if times.shape != values.shape[:1]:
         raise ValueError(
             f"`ts` must have shape ({len(values)},), one time for each entry of `Rs`, "
             f"but has {tuple(times.shape)}."
         )
     if times[0] > _UNIX_TIME:
-        times, time_name = times - times[0], f"time since {times[0]:.3f}"
+        time_name = f"time since {times[0]:.3f}"
+        times = times - times[0]
     points = torch.stack([times[:, None].expand_as(values), values], -1).numpy()
-    line_style = {"alpha": _opacity(values.shape[1]), "marker": "o" if len(times) == 1 else ""}
+    line_style = {"alpha": _opacity(values.shape[1]), "marker": ""}
+    if len(times) == 1:  # a line through one point would not show
+        line_style["marker"] = "o"
 
     ax = _axes(ax, "rectilinear")
     ax.plot(*_end_to_end(points).T, **_styled(line_style, style))
@@ -215,15 +252,16 @@ def _end_to_end(points: np.ndarray) -> np.ndarray:
 
 
 def _opacity(lines: int) -> float:
+    """The more lines there are, the fainter each is."""
     return max(0.3, max(lines, 1) ** -0.25)
 
 
-def _styled(defaults: dict[str, Any], style: dict[str, Any]) -> dict[str, Any]:
+def _styled(defaults: dict[str, _Style], style: dict[str, _Style]) -> dict[str, _Style]:
     """A line's `defaults`, overridden by the user's `style`, which may use aliases like `lw`."""
     return {"linewidth": 1.0} | defaults | normalize_kwargs(style, Line2D)
 
 
-def _legend(ax: Axes, **options: Any) -> None:
+def _legend(ax: Axes, **options: _Style) -> None:
     """A legend with one opaque entry for each label."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
@@ -232,7 +270,7 @@ def _legend(ax: Axes, **options: Any) -> None:
         handle.set_alpha(1)
 
 
-def _draw_sphere(space: Any) -> None:
+def _draw_sphere(space: "Axes3D") -> None:
     longitude, latitude = np.meshgrid(
         np.linspace(0, 2 * np.pi, 73), np.linspace(-np.pi / 2, np.pi / 2, 37)
     )
@@ -270,7 +308,8 @@ def _twist_colours() -> ListedColormap:
     return ListedColormap([0.52, 0.47, 0.52] + np.array([0.42, 0.22, 0.36]) * np.cos(turn - phases))
 
 
-def _draw_twist_key(ax: Axes, colours: Any) -> None:
+def _draw_twist_key(ax: Axes, colours: Colormap | str) -> None:
+    """A colour bar under the map, unless an earlier cloud has drawn one."""
     if ax.child_axes:
         return
     key = ax.inset_axes((0.35, -0.07, 0.3, 0.025))

@@ -1,15 +1,18 @@
 """Finds what an autograd graph depends on, and runs one backward pass within another."""
 
 import contextlib
-import itertools
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node, get_gradient_edge
 
 from .._compat.torch_private import gradient_hooks
 from .modes import full_precision
+
+_Edge = tuple[Node | None, int]  # a node of the graph, and which of its outputs is meant
+_Grads = tuple[Tensor | None, ...]
 
 
 def probe(like: Tensor) -> Tensor:
@@ -24,25 +27,31 @@ def sources(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> tuple[set[int
 
     Returns the positions of the known tensors that it reaches, and the other leaves that it does.
     """
+    stops = {_edge(x): position for position, x in enumerate(known) if x.requires_grad}
+    pending = [_edge(x) for x in outputs if x.requires_grad]
+    reached = set()
+    leaves = []
+    seen = set()
+    while pending:
+        edge = pending.pop()
+        if edge in stops:
+            reached.add(stops[edge])
+            continue
+        node = edge[0]
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        pending += node.next_functions
+        if node.next_functions or not hasattr(node, "variable"):
+            continue
+        if not hasattr(node.variable, "is_probe"):
+            leaves.append(node.variable)
+    return reached, leaves
 
-    def edge(x: Tensor) -> tuple[Any, int]:
-        found = torch.autograd.graph.get_gradient_edge(x)
-        return found.node, found.output_nr
 
-    stops = {edge(x): position for position, x in enumerate(known) if x.requires_grad}
-    reached, others, seen = set(), [], set()
-    edges = [edge(x) for x in outputs if x.requires_grad]
-    while edges:
-        node, _ = current = edges.pop()
-        if current in stops:
-            reached.add(stops[current])
-        elif node is not None and node not in seen:
-            seen.add(node)
-            if following := node.next_functions:
-                edges += following
-            elif hasattr(node, "variable") and not hasattr(node.variable, "is_probe"):
-                others.append(node.variable)
-    return reached, others
+def _edge(x: Tensor) -> _Edge:
+    found = get_gradient_edge(x)
+    return found.node, found.output_nr
 
 
 @contextlib.contextmanager
@@ -52,48 +61,65 @@ def stopping_at(inputs: Iterable[Tensor]) -> Iterator[None]:
     The outer pass goes on from them. It runs their hooks, fills in the `grad` that they retain, and
     follows a context to the other inputs that it came from. Doing so here too would count twice.
     """
-
-    def block(position: int) -> Callable[[Any], Any]:
-        return lambda grads: tuple(
-            torch.zeros_like(grad) if i == position and grad is not None else grad
-            for i, grad in enumerate(grads)
-        )
-
     with contextlib.ExitStack() as stack:
         for x in inputs:
             if x.grad_fn is not None:
-                stack.enter_context(x.grad_fn.register_prehook(block(x.output_nr)))
+                block = functools.partial(_with_zero_at, x.output_nr)
+                stack.enter_context(x.grad_fn.register_prehook(block))
             if x.retains_grad:
                 stack.callback(setattr, x, "grad", x.grad)
-            if hooks := gradient_hooks(x):
+            hooks = gradient_hooks(x)
+            if hooks:
                 stack.callback(hooks.update, dict(hooks))
                 hooks.clear()
         yield
 
 
+def _with_zero_at(position: int, grads: _Grads) -> _Grads:
+    grad = grads[position]
+    if grad is None:
+        return grads
+    return (*grads[:position], torch.zeros_like(grad), *grads[position + 1 :])
+
+
 def gradients_through(
-    function: Callable[..., Any], inputs: Sequence[Any], grads: Sequence[Tensor | None]
+    function: Callable[..., Tensor | Sequence[object]],
+    inputs: Sequence[object],
+    grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    """For use in a `backward`: the gradients of `inputs`, by running `function` on them again."""
-    again = torch.is_grad_enabled()
+    """For use in a `backward`: the gradients of `inputs`, by running `function` on them again.
+
+    `grads` belong to the tensors among its results, in order.
+    """
+    create_graph = torch.is_grad_enabled()
     device = next(grad.device for grad in grads if grad is not None)
+    gradients: list[Tensor | None] = [None] * len(inputs)
     with torch.enable_grad(), full_precision(device):
         # Aliases, because one input may depend on another and that route is not ours to count.
-        needed = [isinstance(x, Tensor) and x.requires_grad for x in inputs]
-        aliases = [x.view_as(x) if need else x for x, need in zip(inputs, needed, strict=True)]
-        results = function(*aliases)
-        results = [results] if isinstance(results, Tensor) else results
-        pairs = zip((y for y in results if isinstance(y, Tensor)), grads, strict=False)
-        live = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
-        if not live:
-            return [None] * len(inputs)
-        found = iter(
-            torch.autograd.grad(
-                [y for y, _ in live],
-                list(itertools.compress(aliases, needed)),
-                [grad for _, grad in live],
-                create_graph=again,
-                allow_unused=True,
-            )
+        aliases = {}
+        for position, x in enumerate(inputs):
+            if isinstance(x, Tensor) and x.requires_grad:
+                aliases[position] = x.view_as(x)
+        results = function(*[aliases.get(position, x) for position, x in enumerate(inputs)])
+        if isinstance(results, Tensor):
+            results = [results]
+        tensors = [y for y in results if isinstance(y, Tensor)]
+
+        outputs = []
+        output_grads = []
+        for y, grad in zip(tensors, grads, strict=False):
+            if grad is not None and y.requires_grad:
+                outputs.append(y)
+                output_grads.append(grad)
+        if not outputs:
+            return gradients
+        found = torch.autograd.grad(
+            outputs,
+            list(aliases.values()),
+            output_grads,
+            create_graph=create_graph,
+            allow_unused=True,
         )
-    return [next(found) if need else None for need in needed]
+    for position, gradient in zip(aliases, found, strict=True):
+        gradients[position] = gradient
+    return gradients

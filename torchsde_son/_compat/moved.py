@@ -19,5 +19,6 @@ _NEW_HOMES = {
 
 
 def install() -> None:
+    """Make each former module name an alias of the module that now has its contents."""
     for old, new in _NEW_HOMES.items():
         sys.modules[f"torchsde_son.{old}"] = importlib.import_module(f"torchsde_son.{new}")

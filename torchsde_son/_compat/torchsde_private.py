@@ -22,6 +22,8 @@ _EXPECTED = {
     "settings:METHODS.all": "",
 }
 
+_Check = Callable[[Any, Any], None]  # of `method` and `ts`, as the user gave them
+
 
 def _find(path: str) -> Any:
     """The object at `"module:attribute"` within torchsde, or None."""
@@ -41,10 +43,14 @@ BaseSDESolver: Any = _find("_core.base_solver:BaseSDESolver") or object
 class Wrapped(torch.nn.Module):
     """Carries the arguments that torchsde keeps from its solvers through to ours."""
 
-    def __init__(self, sde: Any, names: Mapping[str, str] | None, logqp: bool) -> None:
+    def __init__(self, sde: object, names: Mapping[str, str] | None, logqp: bool) -> None:
         super().__init__()
-        self.sde, self.names, self.logqp = sde, names, logqp
-        self.sde_type, self.noise_type = "ito", "general"  # only to pass torchsde's own look-ups
+        self.sde = sde
+        self.names = names
+        self.logqp = logqp
+        # These two only pass torchsde's own look-ups.
+        self.sde_type = "ito"
+        self.noise_type = "general"
 
 
 def unwrap(sde: Any) -> tuple[Any, Mapping[str, str] | None, bool]:
@@ -56,7 +62,7 @@ def unwrap(sde: Any) -> tuple[Any, Mapping[str, str] | None, bool]:
     return sde, None, False
 
 
-def clock(bm: Any) -> tuple[float, float, Callable[[float], float]]:
+def clock(bm: object) -> tuple[float, float, Callable[[float], float]]:
     """The first and last times of a Brownian object, and how its `tol` rounds a time.
 
     For a class of the user's there are no ends and no rounding.
@@ -64,16 +70,20 @@ def clock(bm: Any) -> tuple[float, float, Callable[[float], float]]:
     if isinstance(bm, torchsde.ReverseBrownian):
         start, end, rounded = clock(bm.base_brownian)
         return -end, -start, rounded
-    theirs = torchsde.BrownianInterval | torchsde.BrownianPath | torchsde.BrownianTree
-    interval = getattr(bm, "_interval", bm) if isinstance(bm, theirs) else None
-    start, end = getattr(interval, "_start", -math.inf), getattr(interval, "_end", math.inf)
+    interval = None
+    if isinstance(bm, torchsde.BrownianInterval | torchsde.BrownianPath | torchsde.BrownianTree):
+        interval = getattr(bm, "_interval", bm)
+    start = getattr(interval, "_start", -math.inf)
+    end = getattr(interval, "_end", math.inf)
     return start, end, getattr(interval, "_round", float)
 
 
 def _surprises() -> list[str]:
+    """How the installed torchsde differs from `_EXPECTED`."""
     surprises = []
     for path, parameters in _EXPECTED.items():
-        name, found = f"torchsde.{path.replace(':', '.')}", _find(path)
+        name = f"torchsde.{path.replace(':', '.')}"
+        found = _find(path)
         if not callable(found):
             surprises.append(f"{name} is missing")
         elif " ".join(inspect.signature(found).parameters) != parameters:
@@ -81,7 +91,7 @@ def _surprises() -> list[str]:
     return surprises
 
 
-def register(solvers: Mapping[str, type], check: Callable[[Any, Any], None]) -> str | None:
+def register(solvers: Mapping[str, type], check: _Check) -> str | None:
     """Add `solvers` to torchsde's entry points. `check(method, ts)` sees every call first.
 
     The functions that the entry points look up when called are wrapped, rather than the entry
@@ -92,56 +102,102 @@ def register(solvers: Mapping[str, type], check: Callable[[Any, Any], None]) -> 
     """
     if hasattr(_find("_core.methods:select"), "is_torchsde_son"):
         return None
-    if surprises := _surprises():
+    surprises = _surprises()
+    if surprises:
         return (
             f"torchsde {getattr(torchsde, '__version__', '')} is not as torchsde_son expects: "
             f"{'; '.join(surprises)}. `torchsde.sdeint` will not know the methods on SO(n), but "
             "`torchsde_son.sdeint` works as usual. torchsde 0.2.6 supports both."
         )
-    forward, methods, adjoint = (
-        _find(f"_core.{name}:") for name in ("sdeint", "methods", "adjoint")
-    )
-    their_contract, their_return = forward.check_contract, forward.parse_return
-    their_select, their_adjoint = methods.select, adjoint._SdeintAdjointMethod
-
-    def check_contract(sde: Any, y0: Any, ts: Any, bm: Any, method: Any, *rest: Any) -> Any:
-        check(method, ts)
-        if isinstance(method, str) and method in solvers:
-            _, options, names, logqp = rest
-            # Theirs would build the whole of `g` to see its shape, and a slow Brownian motion.
-            return Wrapped(sde, names, logqp), y0, ts, bm, method, options
-        return their_contract(sde, y0, ts, bm, method, *rest)
-
-    def parse_return(y0: Any, ys: Any, extra_solver_state: Any, extra: bool, logqp: bool) -> Any:
-        if logqp and isinstance(ys, tuple):  # ours come with the KL already apart
-            return (*ys, ()) if extra else ys
-        return their_return(y0, ys, extra_solver_state, extra, logqp)
-
-    def select(method: str, sde_type: str) -> type:
-        return solvers.get(method) or their_select(method, sde_type)
-
-    class Adjoint(their_adjoint):  # type: ignore[misc, valid-type]
-        @classmethod
-        def apply(cls, *args: Any) -> Any:
-            if not isinstance(args[0], Wrapped):
-                if args[6] in solvers:
-                    raise ValueError(
-                        f"adjoint_method={args[6]!r} cannot go with method={args[5]!r}. Pass it as "
-                        "`method`, which then gives the gradient too."
-                    )
-                return their_adjoint.apply(*args)
-            ts, solver, (extras, y0, *rest) = args[1], args[4], args[12:]
-            return (solver._solve(y0, ts, rest[:extras], adjoint_params=rest[extras:]),)
-
-    select.is_torchsde_son = True  # type: ignore[attr-defined]
-    forward.check_contract, forward.parse_return = check_contract, parse_return
-    methods.select, adjoint._SdeintAdjointMethod = select, Adjoint
+    _wrap_contract(solvers, check)
+    _wrap_return()
+    _wrap_select(solvers)
+    _wrap_adjoint(solvers)
     for name in solvers:
         setattr(_find("settings:METHODS"), name, name)
     return None
 
 
+def _wrap_contract(solvers: Mapping[str, type], check: _Check) -> None:
+    """Their check would build the whole of `g` to see its shape, and a slow Brownian motion."""
+    module = _find("_core.sdeint:")
+    theirs = module.check_contract
+
+    def check_contract(
+        sde: object,
+        y0: object,
+        ts: object,
+        bm: object,
+        method: object,
+        adaptive: bool,
+        options: Mapping[str, object] | None,
+        names: Mapping[str, str] | None,
+        logqp: bool,
+    ) -> tuple[object, ...]:
+        check(method, ts)
+        if isinstance(method, str) and method in solvers:
+            return Wrapped(sde, names, logqp), y0, ts, bm, method, options
+        return theirs(sde, y0, ts, bm, method, adaptive, options, names, logqp)
+
+    module.check_contract = check_contract
+
+
+def _wrap_return() -> None:
+    """Theirs cuts the KL divergence off the state. Our results come with it already apart."""
+    module = _find("_core.sdeint:")
+    theirs = module.parse_return
+
+    def parse_return(
+        y0: object, ys: object, extra_solver_state: object, extra: bool, logqp: bool
+    ) -> object:
+        if not (logqp and isinstance(ys, tuple)):
+            return theirs(y0, ys, extra_solver_state, extra, logqp)
+        if extra:
+            return (*ys, ())
+        return ys
+
+    module.parse_return = parse_return
+
+
+def _wrap_select(solvers: Mapping[str, type]) -> None:
+    module = _find("_core.methods:")
+    theirs = module.select
+
+    def select(method: str, sde_type: str) -> type:
+        if method in solvers:
+            return solvers[method]
+        return theirs(method, sde_type)
+
+    select.is_torchsde_son = True  # type: ignore[attr-defined]
+    module.select = select
+
+
+def _wrap_adjoint(solvers: Mapping[str, type]) -> None:
+    """Our solvers have an adjoint of their own, which takes the place of the autograd function."""
+    module = _find("_core.adjoint:")
+    theirs = module._SdeintAdjointMethod
+
+    class Adjoint(theirs):  # type: ignore[misc, valid-type]
+        @classmethod
+        def apply(cls, *args: Any) -> object:
+            sde, ts, _, _, solver, method, adjoint_method = args[:7]
+            if isinstance(sde, Wrapped):
+                len_extras, y0, *tensors = args[12:]
+                extras = tensors[:len_extras]
+                return (solver._solve(y0, ts, extras, adjoint_params=tensors[len_extras:]),)
+            if adjoint_method in solvers:
+                raise ValueError(
+                    f"adjoint_method={adjoint_method!r} cannot go with method={method!r}. "
+                    "Pass it as `method`, which then gives the gradient too."
+                )
+            return theirs.apply(*args)
+
+    module._SdeintAdjointMethod = Adjoint
+
+
 def own_methods() -> list[str]:
     """Every method name that torchsde accepts."""
     listing = _find("settings:METHODS.all")
-    return listing() if callable(listing) else []
+    if not callable(listing):
+        return []
+    return listing()
