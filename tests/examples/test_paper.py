@@ -8,7 +8,7 @@ def test_quick_run_agrees_with_the_paper(run):
     def measured(words):
         return numbers(output, words)[0]
 
-    # Trap 5: with the paper's printed scale, the variance would be far from one.
+    # With the paper's printed scale, the variance would be far from one.
     assert measured("Mean of the scaled") == pytest.approx(0, abs=0.03)
     assert measured("Variance of the scaled") == pytest.approx(1, abs=0.04)
     assert measured("defect, torchsde's Euler") > 0.01

@@ -15,6 +15,13 @@ def test_hat_follows_the_convention_and_vee_inverts_it(n, batch):
     assert torch.equal(son.vee(son.hat(v)), v)
 
 
+def test_hat_and_vee_are_the_same_under_a_transform():
+    v = torch.randn(4, 3, dtype=F64)
+    A = torch.randn(4, 3, 3, dtype=F64)
+    assert torch.equal(torch.vmap(son.hat)(v), skews(v, 3))
+    close(torch.vmap(son.vee)(A), torch.einsum("bij,kij->bk", A, basis(3)) / 2)
+
+
 def test_hat_is_the_cross_product():
     v, x = torch.randn(2, 3, dtype=F64)
     close(son.hat(v) @ x, torch.linalg.cross(v, x))

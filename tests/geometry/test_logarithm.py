@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import numpy as np
@@ -6,13 +7,41 @@ import scipy.linalg
 import torch
 from scipy.spatial.transform import Rotation
 from scipy.stats import special_ortho_group
+from support import plain_torch
 from torch.autograd import gradcheck, gradgradcheck
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsde_son._geometry.algebra import hat, skew, vee
 from torchsde_son._geometry.logarithm import log
 
 PI = math.pi
 DTYPES = [torch.float32, torch.float64]
+
+
+class Device(TorchDispatchMode):
+    """Under a mode, `log` does what it would on a GPU. This one lists the decompositions made."""
+
+    def __init__(self):
+        super().__init__()
+        self.decompositions = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "linalg" in func.__name__ and "norm" not in func.__name__:
+            self.decompositions.append(func.__name__)
+        return func(*args, **kwargs or {})
+
+
+ROUTES = {"kernel": contextlib.nullcontext, "eigenvectors": plain_torch, "products": Device}
+
+
+@pytest.fixture(params=ROUTES)
+def route(request):
+    """Runs a test by each way to the logarithm. Near a half turn, all come to eigenvectors."""
+    with ROUTES[request.param]():
+        yield
+
+
+each_route = pytest.mark.usefixtures("route")
 
 
 def haar(n, size=1, seed=0):
@@ -37,6 +66,7 @@ def expm(Z):
     return torch.tensor(scipy.linalg.expm(Z.double().numpy()))
 
 
+@each_route
 @pytest.mark.parametrize("n", [2, 3, 4, 7, 50])
 def test_agrees_with_scipy(n):
     R = haar(n, 3)
@@ -49,8 +79,9 @@ def test_agrees_with_scipys_rotation_vectors():
     assert np.abs(vee(log(R)).numpy() - Rotation.from_matrix(R.numpy()).as_rotvec()).max() < 3e-15
 
 
+@each_route
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [2, 3, 4, 9])
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
 @pytest.mark.parametrize("scale", [0, 1e-30, 1e-9, 1e-4, 0.019, 0.021, 1, 2.5])
 def test_tiny_and_repeated_angles_keep_relative_accuracy(n, scale, dtype):
     R, Z = turn(n, [scale, scale, scale / 3, scale])
@@ -58,7 +89,7 @@ def test_tiny_and_repeated_angles_keep_relative_accuracy(n, scale, dtype):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("n", [2, 3, 4, 5, 8, 13, 50])
+@pytest.mark.parametrize("n", [2, 3, 4, 5, 7, 50])
 def test_at_and_near_half_turns(n, dtype):
     gaps = [0, 0, 0, 1e-16, 1e-15, 1e-14, 1e-12, 1e-8, 1e-7, 1e-6, 1e-3, 1, 2, PI]
     gaps += [math.acos(0.9), math.acos(0.3)]
@@ -74,6 +105,65 @@ def test_at_and_near_half_turns(n, dtype):
     assert torch.linalg.matrix_norm(Z.double(), 2).max() < PI * (1 + rounding)
 
 
+@pytest.mark.parametrize("route", ["kernel", "products"], indirect=True)
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [4, 7, 50])
+def test_each_distance_from_half_turns_alone(n, dtype, route):
+    """In a batch, one sample at a half turn would send the others to the eigenvectors too."""
+    rounding = 50 * torch.finfo(dtype).eps
+    for gap in 1, 0.1, 1e-2, 1e-3, 4e-4, 1e-4, 2e-5, 3e-6, 1e-6, 1e-7, 1e-9, 2e-10, 1e-12, 0:
+        for others, seed in ([1.0] * n, None), ([2.0] * n, 1), ([PI - 2 * gap] * n, 2):
+            R = turn(n, [PI - gap, *others], seed)[0].to(dtype)
+            Z = log(R)
+            assert torch.equal(Z, -Z.mT)
+            assert (expm(Z) - R).abs().max() < rounding
+            assert torch.linalg.matrix_norm(Z.double(), 2) < PI * (1 + rounding)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [4, 7, 50])
+def test_the_kernel_needs_no_eigenvectors_away_from_half_turns(n, dtype, monkeypatch):
+    R, Z = turn(n, [PI - 1e-3, 2.0, 0.1])
+    monkeypatch.delattr(torch.linalg, "eigh")
+    assert (log(R.to(dtype)) - Z).abs().max() < 20 * torch.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("n", [4, 7, 50])
+@pytest.mark.parametrize("angle", [0, 1, PI - 0.02])
+def test_a_device_gets_value_and_gradient_by_products_alone(n, dtype, angle):
+    R, Z = turn(n, [angle, angle / 2, angle / 2])
+    R = R.to(dtype).requires_grad_()
+    weights = skew(haar(n, seed=1))
+    # The gradient of `<log R, W>` is tangent, and `exp` must take it back to `W`.
+    with Device() as device:
+        actual = log(R)
+        (gradient,) = torch.autograd.grad(actual, R, weights.to(dtype))
+    assert device.decompositions == []
+    eps = torch.finfo(dtype).eps
+    assert (actual - Z).abs().max() < 20 * eps
+    back = scipy.linalg.expm_frechet(Z.mT.numpy(), gradient.double().numpy(), compute_expm=False)
+    assert (skew(torch.tensor(back)) - weights).abs().max() < 50 * eps
+    pulled_back = R.detach().mT @ gradient
+    assert (pulled_back + pulled_back.mT).abs().max() < 50 * eps
+
+
+def test_a_device_without_eigenvectors_has_them_made_on_the_cpu(monkeypatch):
+    R = turn(5, [PI, 1.0])[0]
+    eigh = torch.linalg.eigh
+
+    def missing(A):
+        raise NotImplementedError("The operator is not implemented for this device.")
+
+    def to_cpu(x):
+        monkeypatch.setattr(torch.linalg, "eigh", eigh)
+        return x
+
+    monkeypatch.setattr(torch.linalg, "eigh", missing)
+    monkeypatch.setattr(torch.Tensor, "cpu", to_cpu)
+    assert (expm(log(R)) - R).abs().max() < 1e-14
+
+
 @pytest.mark.parametrize("n", [2, 3, 4, 5])
 @pytest.mark.parametrize("angles", [[0, 0], [PI / 2, PI / 2], [3, 0.02]])
 def test_first_and_second_derivatives(n, angles):
@@ -83,9 +173,12 @@ def test_first_and_second_derivatives(n, angles):
     assert gradgradcheck(log, R, atol=1e-7, rtol=1e-6, check_fwd_over_rev=True, fast_mode=n > 3)
 
 
+@each_route
 @pytest.mark.parametrize("n", [3, 4])
 def test_three_derivatives_undo_those_of_the_exponential(n):
-    Z, direction, weights = turn(n, [2.0, 1.0])[1], skew(haar(n, seed=1)), haar(n, seed=2)
+    Z = turn(n, [2.0, 1.0])[1]
+    direction = skew(haar(n, seed=1))
+    weights = haar(n, seed=2)
     h = torch.zeros((), dtype=torch.float64, requires_grad=True)
     value = (log(torch.linalg.matrix_exp(Z + h.exp() * direction - direction)) * weights).sum()
     for _ in range(3):
@@ -133,7 +226,7 @@ def test_compile(n):
     torch.testing.assert_close(*(torch.autograd.grad(Z[:, 1, 0].sum(), R) for Z in results))
 
 
-@pytest.mark.parametrize("n", [2, 3, 6])
+@pytest.mark.parametrize("n", [2, 3, 7])
 def test_autocast_and_inference_mode_change_nothing(n):
     R = haar(n, 4).float()
     with torch.autocast("cpu"), torch.inference_mode():
@@ -141,6 +234,7 @@ def test_autocast_and_inference_mode_change_nothing(n):
     assert torch.equal(Z, log(R))
 
 
+@each_route
 @pytest.mark.parametrize("n", [2, 3, 4])
 @pytest.mark.parametrize("batch", [(), (0,), (2, 0), (2, 3)])
 def test_batch_axes(n, batch):
@@ -160,13 +254,15 @@ def test_a_sample_does_not_depend_on_its_batch(n):
     assert (together[5:].norm(dim=(1, 2)) - alone[5:].norm(dim=(1, 2))).abs().max() < 1e-13
 
 
+@each_route
 @pytest.mark.parametrize("n", [2, 3, 4, 50])
 def test_a_rounded_rotation_stands_for_the_nearest(n):
     R = haar(n).round(decimals=3)
     assert np.abs(expm(log(R)).numpy() - scipy.linalg.polar(R.numpy())[0]).max() < 1e-10
 
 
-@pytest.mark.parametrize("n", [2, 3, 6])
+@each_route
+@pytest.mark.parametrize("n", [2, 3, 7])
 def test_nan_stays_in_its_sample(n):
     clean = haar(n, 3)
     R = clean.clone()
@@ -177,13 +273,16 @@ def test_nan_stays_in_its_sample(n):
     assert torch.autograd.grad(Z[::2, 1, 0].sum(), R)[0][::2].isfinite().all()
 
 
-@pytest.mark.parametrize("n", [2, 3, 6])
+@each_route
+@pytest.mark.parametrize("n", [2, 3, 4, 7])
 def test_refuses_what_is_no_rotation(n):
     R = haar(n)
     reflection, nan = torch.cat([-R[:1], R[1:]]), R * math.nan
     for bad, message in [(reflection, "reflection"), (1.1 * R, "projx"), (R * math.inf, "inf")]:
         with pytest.raises(ValueError, match=f"`R` must hold rotations.*{message}"):
             log(torch.stack([R, nan, bad]))
+        with pytest.raises(ValueError, match=f"`R` must hold rotations.*{message}"):
+            log(bad)
 
 
 def test_refuses_wrong_shapes_and_types():

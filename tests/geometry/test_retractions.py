@@ -93,6 +93,21 @@ def test_huge_increments_still_give_rotations(name, n, dtype):
             close(R[1], by_planes(Z[1], angle), 20 * eps * norm)
 
 
+@pytest.mark.parametrize("norm", [0, 1e-9, 1e-4, 0.499, 0.501, 3])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 1e-4), (F64, 1e-12)])
+def test_three_derivatives_of_exp_on_both_sides_of_its_series(norm, dtype, tolerance):
+    Z = skew_of_norm([norm], 3)[0]
+    direction = skew_of_norm([1], 3)[0]
+    # The exponential of this block Toeplitz matrix holds the Taylor coefficients in its first row.
+    blocks = np.kron(np.eye(4), Z.numpy()) + np.kron(np.eye(4, k=1), direction.numpy())
+    taylor = scipy.linalg.expm(blocks)[1]
+    h = torch.zeros((), dtype=dtype, requires_grad=True)
+    value = son.exp(Z.to(dtype) + h * direction.to(dtype))[1, 0]
+    for order in 1, 2, 3:
+        (value,) = torch.autograd.grad(value, h, create_graph=True)
+        close(value, math.factorial(order) * taylor[3 * order], tolerance)
+
+
 def test_derivatives_of_a_large_cayley_transform():
     assert gradcheck(son.cayley, skew_of_norm([40], 5).requires_grad_(), check_forward_ad=True)
 
@@ -100,7 +115,7 @@ def test_derivatives_of_a_large_cayley_transform():
 @each_map
 @pytest.mark.parametrize("n", [2, 3, 4])
 def test_derivatives_are_right_where_eigenvalues_repeat(name, n):
-    """Trap 6: `I - Z^T Z` always has repeated eigenvalues, and all are equal at Z = 0."""
+    """`I - Z^T Z` always has repeated eigenvalues, and all are equal at Z = 0."""
     for norms in [0, 0.3], [0.8 if name == "tasp" else 2.5]:
         Z = skew_of_norm(norms, n).requires_grad_()
         function = getattr(son, name)
@@ -117,7 +132,7 @@ def test_gradient_of_exp_matches_scipy(n):
 
 
 def test_degree_suits_the_papers_large_steps():
-    """Trap 3: the paper's fifth-order square root leaves 2e-8 at this norm."""
+    """The paper's fifth-order square root leaves 2e-8 at this norm."""
     assert defect(son.tasp(skew_of_norm([0.22] * 8, 50))) < 1e-14
 
 

@@ -28,7 +28,17 @@ def basis(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
         return rows, columns
     # The leading block follows the cross product: Z[2, 1], Z[0, 2], Z[1, 0].
     leading = torch.arange(3, device=device)
-    return torch.cat([(leading + 2) % 3, rows[3:]]), torch.cat([(leading + 1) % 3, columns[3:]])
+    rows = torch.cat([(leading + 2) % 3, rows[3:]])
+    columns = torch.cat([(leading + 1) % 3, columns[3:]])
+    return rows, columns
+
+
+def _is_spelled_out(n: int, like: Tensor) -> bool:
+    """Whether to name the entries one by one, which takes the fewest launches and no indices.
+
+    Only on a CPU, where indices can be kept, are they faster.
+    """
+    return n == 3 and not (like.is_cpu and unwatched())
 
 
 def _positions(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,17 +46,18 @@ def _positions(n: int, like: Tensor) -> tuple[Tensor, Tensor]:
 
     Finding them costs more than using them, so they are kept, except under a mode or a tracer.
     """
-
-    def find() -> tuple[Tensor, Tensor]:
-        rows, columns = basis(n, like.device)
-        return rows * n + columns, columns * n + rows
-
     if not unwatched() or type(like) is not Tensor:
-        return find()
-    if (key := (n, like.device)) not in _known_positions:
+        return _find_positions(n, like.device)
+    key = (n, like.device)
+    if key not in _known_positions:
         with torch.inference_mode(False):  # autograd could not save them otherwise
-            _known_positions[key] = find()
+            _known_positions[key] = _find_positions(n, like.device)
     return _known_positions[key]
+
+
+def _find_positions(n: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    rows, columns = basis(n, device)
+    return columns.add(rows, alpha=n), rows.add(columns, alpha=n)
 
 
 def check_square(name: str, A: Tensor) -> None:
@@ -83,11 +94,20 @@ def hat(v: Tensor) -> Tensor:
             "`v` must have n(n-1)/2 = 1, 3, 6, 10, ... coordinates on its last axis, "
             f"but has shape {tuple(v.shape)}."
         )
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.whole(hat, v)
+    if _is_spelled_out(n, v):
+        x, y, z = v.unbind(-1)
+        minus_x, minus_y, minus_z = (0 - v).unbind(-1)  # `-v` would print zeros as -0.0
+        zero = torch.zeros_like(x)
+        rows = [zero, minus_z, y, z, zero, minus_x, minus_y, x, zero]
+        return torch.stack(rows, -1).unflatten(-1, (3, 3))
     plus, minus = _positions(n, v)
-    Z = v.new_zeros(*v.shape[:-1], n * n).index_copy(-1, plus, v).index_copy(-1, minus, 0 - v)
-    return Z.unflatten(-1, (n, n))
+    entries = v.new_zeros(*v.shape[:-1], n * n)
+    entries = entries.index_copy(-1, plus, v)
+    entries = entries.index_copy(-1, minus, 0 - v)
+    return entries.unflatten(-1, (n, n))
 
 
 def vee(Z: Tensor) -> Tensor:
@@ -96,9 +116,14 @@ def vee(Z: Tensor) -> Tensor:
     Of any other matrix it gives the coordinates of the skew part.
     """
     check_square("Z", Z)
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.whole(vee, Z)
-    (plus, minus), entries = _positions(Z.shape[-1], Z), Z.flatten(-2)
+    if _is_spelled_out(Z.shape[-1], Z):
+        A = Z - Z.mT
+        return torch.stack([A[..., 2, 1], A[..., 0, 2], A[..., 1, 0]], -1) / 2
+    plus, minus = _positions(Z.shape[-1], Z)
+    entries = Z.flatten(-2)
     return (entries.index_select(-1, plus) - entries.index_select(-1, minus)) / 2
 
 
@@ -119,7 +144,10 @@ def contract_products(C: Tensor) -> Tensor:
     terms, so no structure constants are needed.
     """
     dim = C.shape[-1]
-    signed = hat(torch.arange(1, dim + 1, device=C.device))
-    index, sign = (signed.abs() - 1).clamp(min=0), signed.sign()
+    # For each entry of a skew matrix: the coordinate that fills it, and with which sign.
+    numbered = hat(torch.arange(1, dim + 1, device=C.device))
+    coordinate = (numbered.abs() - 1).clamp(min=0)
+    sign = numbered.sign()
     rows, columns = basis(matrix_size(dim), C.device)
-    return (C[..., index[rows], index[columns]] * (-sign[rows] * sign[columns])).sum(-1)
+    terms = C[..., coordinate[rows], coordinate[columns]]
+    return (terms * (-sign[rows] * sign[columns])).sum(-1)

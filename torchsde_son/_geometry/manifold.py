@@ -1,6 +1,6 @@
 """SO(n) as a geoopt manifold."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import geoopt
 import torch
@@ -49,7 +49,8 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
         """`retr(x, u)`, and the tangent part of `v` in parallel transport along the geodesic."""
         with full_precision(x.device):
             half = exp(skew(x.mT @ u) / 2)
-            return polish(x @ half @ half), x @ half @ skew(x.mT @ v) @ half
+            midpoint = x @ half
+            return polish(midpoint @ half), midpoint @ skew(x.mT @ v) @ half
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         """The velocity at `x` of a shortest geodesic to `y`: `x log(x^T y)`."""
@@ -68,7 +69,10 @@ class SpecialOrthogonal(geoopt.EuclideanStiefel):
             return log(x.mT @ y).square().sum((-2, -1), keepdim=keepdim)
 
     def random(
-        self, *size: Any, dtype: torch.dtype | None = None, device: torch.device | str | None = None
+        self,
+        *size: int | Sequence[int],
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
     ) -> geoopt.ManifoldTensor:
         """Rotations of shape `size = (..., n, n)`, uniform in the Haar measure."""
         shape = size2shape(*size)

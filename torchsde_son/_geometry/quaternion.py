@@ -9,14 +9,27 @@ from torch import Tensor
 
 def quaternion(R: Tensor) -> tuple[Tensor, Tensor]:
     """The unit quaternions of `(..., 3, 3)` rotations: `w >= 0`, `(...)`, and `v`, `(3, ...)`."""
-    (a, b, c), (d, e, f), (g, h, i) = (row.unbind() for row in R.movedim((-2, -1), (0, 1)))
-    x, y, z, xy, xz, yz = h - f, c - g, d - b, b + d, c + g, f + h
-    plus, minus, total, gap = 1 + a, 1 - a, e + i, e - i
+    entries = R.movedim((-2, -1), (0, 1))
+    r00, r01, r02 = entries[0].unbind()
+    r10, r11, r12 = entries[1].unbind()
+    r20, r21, r22 = entries[2].unbind()
+
+    # Four times the products of the components of q = (w, x, y, z).
+    wx = r21 - r12
+    wy = r02 - r20
+    wz = r10 - r01
+    xy = r01 + r10
+    xz = r02 + r20
+    yz = r12 + r21
+    one_plus = 1 + r00
+    one_minus = 1 - r00
+    total = r11 + r22
+    difference = r11 - r22
     rows = [
-        (plus + total, x, y, z),
-        (x, plus - total, xy, xz),
-        (y, xy, minus + gap, yz),
-        (z, xz, yz, minus - gap),
+        (one_plus + total, wx, wy, wz),
+        (wx, one_plus - total, xy, xz),
+        (wy, xy, one_minus + difference, yz),
+        (wz, xz, yz, one_minus - difference),
     ]
     K = torch.stack([entry for row in rows for entry in row]).unflatten(0, (4, 4))
     # Every column of K = 4 q q^T is a multiple of q. The longest is free of cancellation.

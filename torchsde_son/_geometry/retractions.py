@@ -33,28 +33,38 @@ def cayley(Z: Tensor) -> Tensor:
 
 
 def retract(Z: Tensor, kind: str) -> Tensor:
+    """The retraction named `kind`, by whichever of a recorder, a kernel and plain torch applies."""
     check_matrices("Z", Z)
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.whole(retract, Z, kind)
-    if traced():
-        if Z.shape[-1] > 3 or kind == "tasp":
-            return opaque.call(kind, Z)
-        with full_precision(Z.device):
-            return plain.retract(Z, kind)
+    if not traced():
+        R = _by_kernel(Z, kind)
+        if R is not None:
+            return R
+        _check_skew(Z.detach())
+    elif Z.shape[-1] > 3 or kind == "tasp":  # these look at values, which a graph cannot
+        return opaque.call(kind, Z)
+    with full_precision(Z.device):
+        return plain.retract(Z, kind)
+
+
+def _by_kernel(Z: Tensor, kind: str) -> Tensor | None:
     twin = functools.partial(plain.retract, kind=kind)
-    # The kernels know "tasp" only as far as it equals "split".
-    known, rejected = ("split", UNFIT | HALVED) if kind == "tasp" else (kind, UNFIT)
-    if (result := maps.launch("retract", [Z], twin, known, rejected=rejected)) is not None:
-        return result
-    error = matrix_norm(Z.detach() + Z.detach().mT)
-    if any_or_defer(error > SKEW_TOLERANCE * (1 + matrix_norm(Z.detach()))):
+    if kind == "tasp":  # the kernels know it only as far as it equals "split"
+        return maps.launch("retract", [Z], twin, "split", rejected=UNFIT | HALVED)
+    return maps.launch("retract", [Z], twin, kind)
+
+
+def _check_skew(Z: Tensor) -> None:
+    error = matrix_norm(Z + Z.mT)
+    if any_or_defer(error > SKEW_TOLERANCE * (1 + matrix_norm(Z))):
         raise ValueError(
             f"`Z` must be skew, but |Z + Z^T|_F is {largest(error.nan_to_num()):.3g}. "
             "Pass `hat(v)` or `(Z - Z.mT) / 2`."
         )
-    with full_precision(Z.device):
-        return twin(Z)
 
 
-for _function in tasp, exp, cayley:
-    opaque.define(_function.__name__, _function)
+opaque.define("tasp", tasp)
+opaque.define("exp", exp)
+opaque.define("cayley", cayley)

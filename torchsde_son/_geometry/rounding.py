@@ -14,6 +14,7 @@ from .._common.modes import (
     largest,
     traced,
 )
+from .._common.polish import newton_schulz
 from .._common.series import defect_tolerance
 from .._kernels import maps
 from .algebra import identity_like
@@ -43,60 +44,82 @@ def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
 
     A traced graph cannot raise, so it leaves the check out.
     """
-    R, tolerance = R.detach(), defect_tolerance(R.shape[-2])
-    defects, determinants = defect(R), determinant(R)
-    if traced() or not any_or_defer(~((defects <= tolerance) & (determinants >= 0))):
+    R = R.detach()
+    defects = defect(R)
+    if traced():
         return defects
-    has_nan = R.isnan().flatten(-2).any(-1)
-    worst = largest(defects.nan_to_num(0, math.inf))
-    faults = {
-        "holds NaN": has_nan & (not allow_nan),
-        "holds infinity": R.isinf().flatten(-2).any(-1) & ~has_nan,
-        f"holds a matrix far from any: |R^T R - I| reaches {worst:.3g}, beyond the {tolerance:.3g} "
-        "allowed for rounding": ~(defects <= tolerance) & ~has_nan,
-        "holds a reflection, with determinant -1": determinants < 0,
-    }
-    advice = ["Leave that sample out."] * 2 + [
-        "`SpecialOrthogonal().projx` gives the nearest rotation."
-        if R.shape[-1] == R.shape[-2]
-        else "Normalise them, or take the Q of `torch.linalg.qr`.",
-        "Negate one column to make the frame right-handed.",
-    ]
-    for (fault, bad), way_out in zip(faults.items(), advice, strict=True):
+    determinants = determinant(R)
+    sound = (defects <= defect_tolerance(R.shape[-2])) & (determinants >= 0)
+    if any_or_defer(~sound):
+        _raise_first_fault(name, R, defects, determinants, allow_nan)
+    return defects
+
+
+def _raise_first_fault(
+    name: str, R: Tensor, defects: Tensor, determinants: Tensor, allow_nan: bool
+) -> None:
+    """It returns only if all that is wrong is a NaN, and that is allowed."""
+    if _is_square(R):
+        expected = "rotations"
+        repair = "`SpecialOrthogonal().projx` gives the nearest rotation."
+    else:
+        expected = "orthonormal columns"
+        repair = "Normalise them, or take the Q of `torch.linalg.qr`."
+
+    def refuse(bad: Tensor, fault: str, advice: str) -> None:
         if largest(bad):
             where = describe_sample(bad.flatten(), tuple(bad.shape), ", in ")
-            kind = "rotations" if R.shape[-1] == R.shape[-2] else "orthonormal columns"
-            raise ValueError(f"`{name}` must hold {kind}, but {fault}{where}. {way_out}")
-    return defects
+            raise ValueError(f"`{name}` must hold {expected}, but holds {fault}{where}. {advice}")
+
+    has_nan = R.isnan().flatten(-2).any(-1)
+    if not allow_nan:
+        refuse(has_nan, "NaN", "Leave that sample out.")
+    refuse(R.isinf().flatten(-2).any(-1) & ~has_nan, "infinity", "Leave that sample out.")
+    tolerance = defect_tolerance(R.shape[-2])
+    worst = largest(defects.nan_to_num(0, math.inf))
+    refuse(
+        ~(defects <= tolerance) & ~has_nan,
+        f"a matrix far from any: |R^T R - I| reaches {worst:.3g}, beyond the {tolerance:.3g} "
+        "allowed for rounding",
+        repair,
+    )
+    refuse(
+        determinants < 0,
+        "a reflection, with determinant -1",
+        "Negate one column to make the frame right-handed.",
+    )
 
 
 def polish(R: Tensor) -> Tensor:
     """One Newton-Schulz step towards the nearest rotation: it squares a small defect."""
-    return R - R @ (R.mT @ R - identity_like(R)) / 2
+    return newton_schulz(R, identity_like(R))
 
 
 def shed_rounding(R: Tensor) -> Tensor:
     """`polish` for a result of exact rotations. There it is the identity, so it needs no graph."""
     value = R.detach()
-    polished = (
-        maps.launch("shed_rounding", [value], polish) if R.shape[-2] == R.shape[-1] <= 3 else None
-    )
-    polished = polish(value) if polished is None else polished
-    return R + (polished - value) if is_differentiated(R) else polished
+    polished = None
+    if _has_small_kernels(R):
+        polished = maps.launch("shed_rounding", [value], polish)
+    if polished is None:
+        polished = polish(value)
+    if is_differentiated(R):
+        return R + (polished - value)
+    return polished
 
 
 def nearest_copy(name: str, R: Tensor) -> Tensor:
     """Check the user's rotations, and give the nearest ones in fresh, contiguous memory."""
-    differentiated = is_differentiated(R)
-    quick = R.shape[-2] == R.shape[-1] <= 3 and not differentiated
-    if quick and (copy := maps.launch("copy_rotations", [R], torch.clone)) is not None:
-        return copy
-    # Undo `expand` along the batch axes, so that each matrix is checked once.
-    distinct = (
-        R if differentiated else R[tuple(slice(1 if s == 0 else None) for s in R.stride()[:-2])]
-    )
+    distinct = R
+    if not is_differentiated(R):
+        if _has_small_kernels(R):
+            copy = maps.launch("copy_rotations", [R], torch.clone)
+            if copy is not None:
+                return copy
+        distinct = _unexpanded(R)
     with full_precision(R.device):
-        nearest = orthogonalise(distinct, check_rotations(name, distinct, allow_nan=False))
+        defects = check_rotations(name, distinct, allow_nan=False)
+        nearest = orthogonalise(distinct, defects)
     return nearest.expand(R.shape).clone(memory_format=torch.contiguous_format)
 
 
@@ -107,7 +130,8 @@ def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
     still that of the projection, so it is tangent to the group.
     """
     eps = torch.finfo(R.dtype).eps
-    defects = defect(R.detach()) if defects is None else defects
+    if defects is None:
+        defects = defect(R.detach())
     rounding = 2 * R.shape[-2] * eps
     if traced():
         worst = defect_tolerance(R.shape[-2])
@@ -118,9 +142,26 @@ def orthogonalise(R: Tensor, defects: Tensor | None = None) -> Tensor:
     if worst <= rounding and not is_differentiated(R):
         return R
     # Each iteration squares the defect. Derivatives converge one or two iterations after values.
-    iterations = math.ceil(math.log2(math.log(eps) / math.log(min(max(worst, eps), 0.5))))
+    worst = min(max(worst, eps), 0.5)
+    iterations = math.ceil(math.log2(math.log(eps) / math.log(worst)))
     nearest = R
     for _ in range(iterations + 2):
         nearest = polish(nearest)
     clean = defects[..., None, None] <= rounding
     return torch.where(clean, R.detach() + (nearest - nearest.detach()), nearest)
+
+
+def _is_square(R: Tensor) -> bool:
+    return R.shape[-2] == R.shape[-1]
+
+
+def _has_small_kernels(R: Tensor) -> bool:
+    return _is_square(R) and R.shape[-1] <= 3
+
+
+def _unexpanded(R: Tensor) -> Tensor:
+    """Undo `expand` along the batch axes, so that each matrix is checked once."""
+    for axis in range(R.ndim - 2):
+        if R.stride(axis) == 0 and R.shape[axis] > 1:
+            R = R.narrow(axis, 0, 1)
+    return R

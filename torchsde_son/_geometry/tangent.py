@@ -12,6 +12,7 @@ project = geoopt.EuclideanStiefel().proju
 
 
 def plain_coordinates(R: Tensor, U: Tensor) -> Tensor:
+    """`coordinates` in plain torch."""
     return vee(R.mT @ project(R, U))
 
 
@@ -21,7 +22,10 @@ def coordinates(R: Tensor, U: Tensor) -> Tensor:
     The kernel takes `vee(R^T U)`, which is the same on the group. So its gradient in `R` differs
     from the plain one only in directions that leave the group.
     """
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.whole(coordinates, R, U)
     z = maps.launch("tangent", [R, U], plain_coordinates)
-    return plain_coordinates(R, U) if z is None else z
+    if z is None:
+        return plain_coordinates(R, U)
+    return z

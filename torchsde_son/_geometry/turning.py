@@ -4,8 +4,7 @@ An increment is given as `a h + b dW`, so that a kernel can form it on the way.
 """
 
 import functools
-import itertools
-from typing import Any
+import math
 
 import torch
 from torch import Tensor
@@ -39,30 +38,47 @@ def turn(
 
     The third result says whether any increment was split. The plain path leaves it on the device.
     """
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.sealed(_recorded_turn, R, x, a, h, b, dW, kind, world)
-    if type(h) is not float:
-        a, h = None if a is None else a * h, 1.0
-    if slots is not None and x is not None:
-        z = plain.coordinates(a, h, b, dW).expand(slots.steps, len(R), _size(R, x))
-        path, _, halved = turn(R, None, None, 1.0, None, z[..., : _size(R)], kind, world, slots)
-        return path, x + slots.pick(z[..., _size(R) :].cumsum(0)), halved
-    arguments = R, x, a, h, b, dW, kind, world, slots
-    return kernel.turn(plain_turn, *arguments) or plain_turn(*arguments)
+    if type(h) is not float:  # a kernel takes `h` as one number
+        if a is not None:
+            a = a * h
+        h = 1.0
+    if slots is not None and x is not None:  # a kernel moves no vector over a run of steps
+        rotational, linear = _split(plain.coordinates(a, h, b, dW), R, x, slots)
+        path, _, halved = turn(R, None, None, 1.0, None, rotational, kind, world, slots)
+        return path, x + slots.pick(linear.cumsum(0)), halved
+    turned = kernel.turn(plain_turn, R, x, a, h, b, dW, kind, world, slots)
+    if turned is None:
+        return plain_turn(R, x, a, h, b, dW, kind, world, slots)
+    return turned
 
 
 def _recorded_turn(
-    R: Tensor, x: Any, a: Any, h: Any, b: Any, dW: Any, kind: str, world: bool
+    R: Tensor,
+    x: Tensor | None,
+    a: Tensor | None,
+    h: float | Tensor,
+    b: Tensor | None,
+    dW: Tensor | None,
+    kind: str,
+    world: bool,
 ) -> Turned:
-    if not (recording := recorder()):
+    """`turn` as a recorder sees it: arithmetic on the coordinates, and one `turn_by`."""
+    recording = recorder()
+    if not recording:
         turned, moved, halved = turn(R, x, a, h, b, dW, kind, world)
         return turned, moved, halved is True
-    z = plain.coordinates(a, h, b, dW).expand(len(R), _size(R, x))
-    turned, halved = recording.whole(turn_by, R, z[:, : _size(R)], kind, world)
-    return turned, None if x is None else x + z[:, _size(R) :], halved
+    rotational, linear = _split(plain.coordinates(a, h, b, dW), R, x)
+    turned, halved = recording.whole(turn_by, R, rotational, kind, world)
+    if x is not None:
+        x = x + linear
+    return turned, x, halved
 
 
 def turn_by(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, bool]:
+    """`R` turned by the coordinates `z`, and whether a kernel split any increment."""
     turned, _, halved = turn(R, None, None, 1.0, None, z, kind, world)
     return turned, halved is True
 
@@ -78,36 +94,57 @@ def plain_turn(
     world: bool,
     slots: Slots | None,
 ) -> Turned:
-    steps, n = () if slots is None else (slots.steps,), R.shape[-2]
-    z = plain.coordinates(a, h, b, dW).expand(*steps, len(R), _size(R, x))
+    """`turn` in plain torch."""
+    n, columns = R.shape[-2:]
+    rotational, linear = _split(plain.coordinates(a, h, b, dW), R, x, slots)
     if x is not None:
-        z, x = z[:, : _size(R)], x + z[:, _size(R) :]
-    each = z.unflatten(-1, (*R.shape[1:-2], dimension(n)))
+        x = x + linear
+    z = rotational.unflatten(-1, (*R.shape[1:-2], dimension(n)))
     if slots is not None:
-        path, halved = plain.scan(R, each, kind, world)
+        path, halved = plain.scan(R, z, kind, world)
         return slots.pick(path), None, halved
-    # On a CPU the kernel also beats the code that `torch.compile` generates.
-    faster = torch.compiler.is_compiling() and R.is_cpu and not transformed()
-    if faster or (traced() and (n > 3 or kind == "tasp" or R.shape[-1] < n)):
-        split = kind == "split" and plain.surely_split(each)
-        return opaque.call(f"turn {kind} {world}", R, z), x, split
-    turned, halved = plain.turn(R, each, kind, world)
+
+    # On a CPU the kernel beats the code that `torch.compile` generates.
+    kernel_is_faster = torch.compiler.is_compiling() and R.is_cpu and not transformed()
+    looks_at_values = n > 3 or columns < n or kind == "tasp"
+    if kernel_is_faster or (looks_at_values and traced()):
+        turned = opaque.call(_opaque_name(kind, world), R, rotational)
+        if kind == "split":
+            return turned, x, plain.surely_split(z)
+        return turned, x, False
+    turned, halved = plain.turn(R, z, kind, world)
     return turned, x, halved
 
 
-def _size(R: Tensor, x: Tensor | None = None) -> int:
-    """The number of coordinates."""
-    count = R.shape[1] if R.ndim == 4 else 1
-    return count * dimension(R.shape[-2]) + (0 if x is None else x.shape[-1])
+def _split(
+    z: Tensor, R: Tensor, x: Tensor | None, slots: Slots | None = None
+) -> tuple[Tensor, Tensor]:
+    """Broadcast coordinates in full, and part those of the rotations from those of the vector."""
+    rotational = math.prod(R.shape[1:-2]) * dimension(R.shape[-2])
+    size = rotational
+    if x is not None:
+        size = size + x.shape[-1]
+    shape = [len(R), size]
+    if slots is not None:
+        shape = [slots.steps, *shape]
+    z = z.expand(shape)
+    if x is None:
+        return z, z[..., :0]
+    return z[..., :rotational], z[..., rotational:]
 
 
-def _define(kind: str, world: bool) -> None:
-    opaque.define(
-        f"turn {kind} {world}",
-        lambda R, z: turn(R, None, None, 1.0, None, z, kind, world)[0],
-        functools.partial(kernel.gradients, kind, world),
-    )
+def _opaque_name(kind: str, world: bool) -> str:
+    return f"turn {kind} {world}"
 
 
-for _settings in itertools.product(("split", "tasp", "exp", "cayley"), (False, True)):
-    _define(*_settings)
+def _define_opaque(kind: str, world: bool) -> None:
+    def turned(R: Tensor, z: Tensor) -> Tensor:
+        return turn_by(R, z, kind, world)[0]
+
+    gradients = functools.partial(kernel.gradients, kind, world)
+    opaque.define(_opaque_name(kind, world), turned, gradients)
+
+
+for _kind in "split", "tasp", "exp", "cayley":
+    _define_opaque(_kind, world=False)
+    _define_opaque(_kind, world=True)
