@@ -192,6 +192,8 @@ class TapeWriter(RecordingMode):
 
     def _view(self, known: _Known, live: bool) -> View:
         x = known.tensor
+        if x.is_neg():  # its sign is not in its memory, as for `z.conj().imag`
+            raise Refusal("it computes with complex numbers. Use real ones.")
         offset = int(x.storage_offset())
         return View(known.storage.number, tuple(x.shape), x.stride(), offset, x.dtype, live)
 
@@ -274,7 +276,8 @@ class TapeWriter(RecordingMode):
                 "it draws random numbers, as dropout does in training. Call `eval()`, or draw them "
                 "before the solve."
             )
-        if "batch_norm" in operator.name and named.get("training"):
+        has_statistics = named.get("running_mean") is not None  # which `InstanceNorm` has not
+        if "batch_norm" in operator.name and named.get("training") and has_statistics:
             raise Refusal("it normalises over the batch. Use `LayerNorm`, or call `eval()`.")
         if operator.writes_elsewhere or operator.name in ("set", "resize"):
             raise Refusal("it gives a tensor other contents by `out=` or `set_`. Make a new one.")

@@ -55,7 +55,7 @@ class Gradients:
                     self._add(x.ids, part)
 
     def _add_product(self, target: Symbols, left: Symbols, right: Symbols) -> None:
-        if not self._graph.active[target.ids].any():
+        if not target.is_active():
             return
         if self._is_one_shared_input(target):
             self._graph.add("accumulate", [left.ids, right.ids, target.ids], 0, active=False)

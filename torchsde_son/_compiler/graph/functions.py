@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 
 from ..native import elementary
-from ..native.language import Value, Variable, each_lane, intrinsic, maximum, when, where
+from ..native.language import Value, each_lane, intrinsic, maximum, where
 from .graph import FUNCTIONS, Function, Symbols
 from .special import digamma
 
@@ -36,11 +36,8 @@ def _fmod(x: Value, y: Value) -> Value:
     # The rounded quotient may be one too large. A fused multiply-add leaves the rest exact.
     rest = intrinsic("fma", -count, period, size)
     rest = where(rest < 0, rest + period, rest)
-    result = Variable(intrinsic("copysign", rest, x))
     usual = (count < 2**22) & (period < math.inf)
-    with when((~usual).any()):
-        result.value = each_lane("fmod", x, y)
-    return result.value
+    return elementary.or_c_library(~usual, intrinsic("copysign", rest, x), "fmod", x, y)
 
 
 def _pull_atan2(g: Symbols, result: Symbols, y: Symbols, x: Symbols) -> list[Symbols]:

@@ -14,7 +14,15 @@ from ..native.flags import HALVED, UNFIT
 from ..native.language import Value
 from . import functions  # noqa: F401  It fills the table.
 from .graph import FUNCTIONS, Function, Symbols, stack
-from .linalg import determinant, diagonal, identity, solve, squared_norm
+from .linalg import (
+    determinant,
+    diagonal,
+    gram_schmidt,
+    identity,
+    solve,
+    solve_triangular,
+    squared_norm,
+)
 
 
 @functools.lru_cache(maxsize=8)
@@ -165,41 +173,16 @@ def log(R: Symbols) -> Symbols:
     return hat(stretch[..., None] * v)
 
 
-def _gram_schmidt(b: Symbols) -> tuple[list[Symbols], dict[tuple[int, int], Symbols]]:
-    """The columns of `Q` in `b = Q T`, and the entries of `T`, with its diagonal inverted."""
-    units: list[Symbols] = []
-    triangle = {}
-    for j, column in enumerate(b.entries()):
-        before = (column * column).sum()
-        for i, unit in enumerate(units):
-            triangle[i, j] = (unit * column).sum()
-            column = column - triangle[i, j][..., None] * unit
-        after = (column * column).sum()
-        b.graph.flag(UNFIT, ~(after > 1e-4 * before))
-        triangle[j, j] = 1 / after("sqrt")
-        units.append(column * triangle[j, j][..., None])
-    return units, triangle
-
-
 def least_norm(b: Symbols, gap: Symbols, slack: Symbols, share: float) -> Symbols:
     """The least `u` with `b u = gap`, where `b` is clearly of full rank.
 
     If `b` is tall, `b u` may miss `gap` by `slack` and a `share` of its length.
     """
-    rows, columns = b.shape[-2:]
-    solved: dict[int, Symbols] = {}
-    if rows <= columns:  # b = T^T Q^T
-        units, triangle = _gram_schmidt(b.mT)
-        for j in range(rows):
-            known = sum(triangle[i, j] * x for i, x in solved.items())
-            solved[j] = (gap[..., j] - known) * triangle[j, j]
-        return (stack(units) @ stack(list(solved.values()))[..., None])[..., 0]
-
-    units, triangle = _gram_schmidt(b)
-    for j in reversed(range(columns)):
-        known = sum(triangle[j, i] * x for i, x in solved.items())
-        solved[j] = ((units[j] * gap).sum() - known) * triangle[j, j]
-    u = stack([solved[j] for j in range(columns)])
+    if b.shape[-2] <= b.shape[-1]:
+        Q, R = gram_schmidt(b.mT)
+        return (Q @ solve_triangular(R.mT, gap[..., None], upper=False))[..., 0]
+    Q, R = gram_schmidt(b)
+    u = solve_triangular(R, Q.mT @ gap[..., None], upper=True)[..., 0]
     rest = gap - (b @ u[..., None])[..., 0]
     b.graph.flag(UNFIT, (rest * rest).sum()("sqrt") > slack + share * (gap * gap).sum()("sqrt"))
     return u

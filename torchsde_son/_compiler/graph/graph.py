@@ -93,7 +93,7 @@ class Graph:
             return Symbols(self, x.ids())
         numbers = np.asarray(x, dtype=float)
         ids = [self.constant(number) for number in numbers.flat]
-        return Symbols(self, np.reshape(ids, numbers.shape))
+        return Symbols(self, np.array(ids).reshape(numbers.shape))
 
     def zeros(self, *shape: int) -> Symbols:
         return Symbols(self, np.full(shape, ZERO))
@@ -111,17 +111,20 @@ class Graph:
 
     def apply(self, name: str, *operands: Operand) -> Symbols:
         """An elementwise function of operands that broadcast."""
-        arrays = np.broadcast_arrays(*(self.symbols(x).ids for x in operands))
+        arrays: Sequence[np.ndarray] = [self.symbols(x).ids for x in operands]
+        if len({x.shape for x in arrays}) > 1:
+            arrays = np.broadcast_arrays(*arrays)
         shape = arrays[0].shape
         flat = [x.ravel() for x in arrays]
         most_taken_apart = _FEW
         if name in _CHEAP and not any(self.looped[x].any() for x in flat):
             most_taken_apart = _SEVERAL
         if math.prod(shape) > most_taken_apart:
-            return Symbols(self, self._of_arrays(name, flat).reshape(shape))
+            ids = self._of_arrays(name, flat, [_sole_id(x) for x in flat])
+            return Symbols(self, ids.reshape(shape))
         entries = zip(*(x.tolist() for x in flat), strict=True)
         results = [self._of_scalars(name, ids) for ids in entries]
-        return Symbols(self, np.reshape(results, shape))
+        return Symbols(self, np.array(results).reshape(shape))
 
     def flag(self, flag: int, condition: Symbols) -> None:
         """Have the kernel raise a flag if the condition holds anywhere."""
@@ -168,39 +171,49 @@ class Graph:
             if name in _FOLDED and all(id in self.constants for id in ids):
                 result = self.constant(_FOLDED[name](*(self.constants[id] for id in ids)))
             else:
-                result = int(self._of_arrays(name, [np.array([id]) for id in ids])[0])
+                result = int(self._of_arrays(name, list(np.array(ids)[:, None]), ids)[0])
             self._known[name, ids] = result
         return self._known[name, ids]
 
-    def _of_arrays(self, name: str, operands: list[np.ndarray]) -> np.ndarray:
-        simpler = self._simplified(name, operands)
-        if simpler is not None:
-            return simpler
-        active = functools.reduce(operator.or_, (self.active[x] for x in operands))
-        has_derivative = FUNCTIONS[name].pull is not None
-        return self.add(name, operands, len(operands[0]), active & has_derivative)
+    def _of_arrays(
+        self, name: str, operands: list[np.ndarray], sole_ids: Sequence[int | None]
+    ) -> np.ndarray:
+        """`sole_ids` has for each operand the id that fills it, if only one does."""
+        if name == "mul" and ZERO in sole_ids:
+            zero = sole_ids.index(ZERO)
+            self.assumed_finite.update(operands[1 - zero].tolist())
+            return operands[zero]
+        unchanged = _unchanged_operand(name, sole_ids)
+        if unchanged is not None:
+            return operands[unchanged]
+        if name == "where" and np.array_equal(operands[1], operands[2]):
+            return operands[1]
 
-    def _simplified(self, name: str, operands: list[np.ndarray]) -> np.ndarray | None:
-        """The operand that is also the result, if there is one."""
-        first = operands[0]
-        if name in ("add", "mul"):
-            for x, other in operands, operands[::-1]:
-                if (x == (ZERO if name == "add" else ONE)).all():
-                    return other
-                if name == "mul" and (x == ZERO).all():
-                    self.assumed_finite.update(other.tolist())
-                    return x
-        if name in ("sub", "neg") and (operands[-1] == ZERO).all():
-            return first
-        if name == "where" and (operands[1] == operands[2]).all():
-            return operands[1]
-        if name == "where" and (first == ZERO).all():
-            return operands[2]
-        if name == "where" and (first == ONE).all():
-            return operands[1]
-        if name in ("stop", "graft") and not any(self.active[x].any() for x in operands):
-            return first
-        return None
+        active = functools.reduce(operator.or_, (self.active[x] for x in operands))
+        if name in ("stop", "graft") and not active.any():
+            return operands[0]
+        if FUNCTIONS[name].pull is None:
+            active = False
+        return self.add(name, operands, len(operands[0]), active)
+
+
+def _sole_id(ids: np.ndarray) -> int | None:
+    return int(ids[0]) if (ids == ids[0]).all() else None
+
+
+def _unchanged_operand(name: str, ids: Sequence[int | None]) -> int | None:
+    """The position of the operand that is also the result, as `x` is in `x + 0`."""
+    if name == "add" and ZERO in ids:
+        return 1 - ids.index(ZERO)
+    if name == "mul" and ONE in ids:
+        return 1 - ids.index(ONE)
+    if name in ("sub", "neg") and ids[-1] == ZERO:
+        return 0
+    if name == "where" and ids[0] == ONE:
+        return 1
+    if name == "where" and ids[0] == ZERO:
+        return 2
+    return None
 
 
 def _binary(name: str) -> Callable[[Symbols, Operand], Symbols]:
@@ -263,6 +276,10 @@ class Symbols:
         """`x` where this is not zero, and `y` elsewhere."""
         return self("where", x, y)
 
+    def is_active(self) -> bool:
+        """Whether a gradient flows to any entry."""
+        return bool(self.graph.active[self.ids].any())
+
     def detach(self) -> Symbols:
         return self("stop")
 
@@ -322,7 +339,7 @@ class Symbols:
         if M == 1 and (B.ids[:1] == B.ids).all():  # one matrix for many rows
             A = A.reshape(1, -1, K)
             B = B[:1]
-        active = bool(graph.active[A.ids].any() or graph.active[B.ids].any())
+        active = A.is_active() or B.is_active()
         ids = graph.add("product", [A.ids, B.ids], math.prod(lead) * M * N, active)
         return Symbols(graph, ids.reshape(*lead, M, N))
 
@@ -356,8 +373,7 @@ class Symbols:
         if (self.ids == ZERO).all():
             return self.graph.zeros(*lead, length)
         operands = [x.expand(*lead, M).ids.reshape(-1, M) for x in (self, index)]
-        active = bool(self.graph.active[self.ids].any())
-        ids = self.graph.add("scatter", operands, math.prod(lead) * length, active)
+        ids = self.graph.add("scatter", operands, math.prod(lead) * length, self.is_active())
         return Symbols(self.graph, ids.reshape(*lead, length))
 
 

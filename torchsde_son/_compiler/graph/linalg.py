@@ -106,6 +106,64 @@ def solve_triangular(A: Symbols, B: Symbols, upper: bool, unit: bool = False) ->
     return stack(rows).mT
 
 
+def qr(A: Symbols) -> tuple[Symbols, Symbols]:
+    """The square `Q` and the `R` of `(..., m, n)` matrices, by reflections with LAPACK's signs.
+
+    A matrix that is nearly short of full rank is flagged, since rounding then decides `Q`.
+    """
+    m, n = A.shape[-2:]
+    size = squared_norm(A)
+    both = concatenate([A, A.graph.symbols(np.eye(m))])  # which become `R` and `Q^T`
+    rows = []
+    for k in range(min(m, n)):  # each round drops a row and a column
+        first = both[..., 0, 0]
+        below = both[..., 1:, 0]
+        rest = (below * below).sum()
+        square = first * first + rest
+        A.graph.flag(UNFIT, ~(square > 1e-6 * size))
+        if k < m - 1:
+            A.graph.flag(UNFIT, rest.equals(0))  # where LAPACK leaves the reflection out
+            pivot = -square("sqrt") * A.graph.apply("copysign", 1, first)
+            v = concatenate([(first - pivot)[..., None], below])[..., None]
+            both = both + v * (v.mT @ both / (pivot * (first - pivot))[..., None, None])
+        rows.append(concatenate([A.graph.zeros(k), both[..., 0, :]]))
+        both = both[..., 1:, 1:]
+    rows += [concatenate([A.graph.zeros(n), row]) for row in both.mT.entries()]
+    both = stack(rows).mT
+    return both[..., n:].mT, both[..., :n]
+
+
+def pseudoinverse(A: Symbols) -> Symbols:
+    """Of matrices that are clearly of full rank. Any other is flagged."""
+    if A.shape[-2] < A.shape[-1]:
+        return pseudoinverse(A.mT).mT
+    Q, R = gram_schmidt(A)
+    inverse = solve_triangular(R, Q.mT, upper=True)
+    A.graph.flag(UNFIT, ~(squared_norm(A) * squared_norm(inverse) < 1e6))
+    return inverse
+
+
+def gram_schmidt(A: Symbols) -> tuple[Symbols, Symbols]:
+    """`A = Q R` for tall matrices, with orthonormal columns in `Q` and a positive diagonal in `R`.
+
+    Columns that are nearly dependent are flagged.
+    """
+    units: list[Symbols] = []
+    columns = []
+    for j, column in enumerate(A.entries()):
+        before = (column * column).sum()
+        overlaps = []
+        for unit in units:
+            overlaps.append((unit * column).sum())
+            column = column - overlaps[-1][..., None] * unit
+        after = (column * column).sum()
+        A.graph.flag(UNFIT, ~(after > 1e-4 * before))
+        length = after("sqrt")
+        units.append(column * (1 / length)[..., None])
+        columns.append(stack([*overlaps, length, *[A.graph.zeros()] * (A.shape[-1] - j - 1)]))
+    return stack(units), stack(columns)
+
+
 def exponential(A: Symbols, eps: float) -> Symbols:
     """By Taylor's series and squaring. Each matrix is halved until its norm is at most one."""
     norm = squared_norm(A.detach())("sqrt")[..., None, None]

@@ -1,24 +1,21 @@
-"""Special functions, written in the elementary ones. They are accurate to float64's rounding."""
+"""Special functions, written in the elementary ones."""
 
 import math
+from collections.abc import Sequence
 
+from ..native.flags import UNFIT
 from .graph import Symbols
 
-_SHIFT = 10  # beyond which the asymptotic series below have converged
+_SHIFT = 10  # beyond which the asymptotic series of `digamma` reaches float64's rounding
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)  # B_2, ...
 
 
-def _series(x: Symbols, coefficients: list[float]) -> Symbols:
+def _series(x: Symbols, coefficients: Sequence[float]) -> Symbols:
     """`c_1 x + c_2 x^2 + ...`"""
     total = x.graph.zeros()
     for coefficient in reversed(coefficients):
         total = (total + coefficient) * x
     return total
-
-
-def _phase(x: Symbols) -> Symbols:
-    """`pi x` less its nearest multiple of pi, which is taken off exactly."""
-    return (x - x("round")) * math.pi
 
 
 def digamma(x: Symbols) -> Symbols:
@@ -30,21 +27,30 @@ def digamma(x: Symbols) -> Symbols:
     result = far("log") - 0.5 / far - _series(1 / (far * far), coefficients)
     for k in reversed(range(_SHIFT)):
         result = result - 1 / (y + k)
-    phase = _phase(x)
+    phase = (x - x("round")) * math.pi  # with whole periods taken off exactly
     reflected = phase.where(result - math.pi * phase("cos") / phase("sin"), math.nan)
     return is_negative.where(reflected, result)
 
 
 def trigamma(x: Symbols) -> Symbols:
-    """The derivative of `digamma`, by the same means."""
-    is_negative = x < 0
-    y = is_negative.where(1 - x, x)
-    inverse = 1 / (y + _SHIFT)
-    result = inverse * (1 + 0.5 * inverse + _series(inverse * inverse, list(_BERNOULLI)))
-    for k in reversed(range(_SHIFT)):
+    """The derivative of `digamma`. It has nine digits, as it stops the series where torch does."""
+    is_reflected = x < 0.5
+    y = is_reflected.where(1 - x, x)
+    inverse = 1 / (y + 6)
+    result = inverse * (1 + 0.5 * inverse + _series(inverse * inverse, _BERNOULLI[:3]))
+    for k in reversed(range(6)):
         result = result + 1 / ((y + k) * (y + k))
-    cosecant = math.pi / _phase(is_negative.where(x, 0.5))("sin")
-    return is_negative.where(cosecant * cosecant - result, result)
+    cosecant = math.pi / (is_reflected.where(x, 0.5) * math.pi)("sin")
+    return is_reflected.where(cosecant * cosecant - result, result)
+
+
+def log_ndtr(x: Symbols) -> Symbols:
+    """The logarithm of the normal distribution function. Its far tail is flagged."""
+    x.graph.flag(UNFIT, x < -12)  # where `erfc` underflows in float32
+    tail = (x.detach()("abs") * math.sqrt(0.5))("erfc") * 0.5
+    result = (x < 0).where(tail("log"), (-tail)("log1p"))
+    slope = (-0.5 * x * x - result)("exp").detach() / math.sqrt(2 * math.pi)
+    return result.with_gradient_of(x * slope)
 
 
 def erfinv(x: Symbols) -> Symbols:

@@ -80,7 +80,7 @@ def _nearest_integer(x: Value) -> tuple[Value, Value]:
     return shifted - shift, shifted.cast("bitcast", _format().integer)
 
 
-def _or_c_library(unusual: Value, value: Value, name: str, *operands: Value) -> Value:
+def or_c_library(unusual: Value, value: Value, name: str, *operands: Value) -> Value:
     """`value`, or in the `unusual` lanes the answer of the C library's function `name`."""
     result = Variable(value)
     with when(unusual.any()):
@@ -187,14 +187,14 @@ def log_of_normal(x: Value) -> Value:
 
 def log(x: Value) -> Value:
     usual = (x > 1e-37) & (x < 1e37)
-    return _or_c_library(~usual, log_of_normal(x), "log", x)
+    return or_c_library(~usual, log_of_normal(x), "log", x)
 
 
 def log1p(x: Value) -> Value:
     u = x + 1
     rounded_away = x - (u - 1)
     usual = (u > 0) & (u < 1e37)
-    return _or_c_library(~usual, log_of_normal(u) + rounded_away / u, "log1p", x)
+    return or_c_library(~usual, log_of_normal(u) + rounded_away / u, "log1p", x)
 
 
 # Angles
@@ -212,7 +212,7 @@ def _shifted_sine(x: Value, quarter_turns: int, name: str) -> Value:
     quadrant = k_bits + quarter_turns
     value = where((quadrant & 1).equals(1), cosine, sine)
     value = where((quadrant & 2).equals(2), -value, value)
-    return _or_c_library(intrinsic("fabs", x) > 1e5, value, name, x)
+    return or_c_library(intrinsic("fabs", x) > 1e5, value, name, x)
 
 
 def sin(x: Value) -> Value:
@@ -237,4 +237,4 @@ def atan2(y: Value, x: Value) -> Value:
     angle = where(steep, math.pi / 2 - angle, angle)
     angle = intrinsic("copysign", where(x < 0, math.pi - angle, angle), y)
     usual = (high > 0) & (high < 1e37)
-    return _or_c_library(~usual, angle, "atan2", y, x)
+    return or_c_library(~usual, angle, "atan2", y, x)

@@ -4,7 +4,7 @@ Each file adds a family of rows to `RULES`. An operator without a row is recorde
 decomposition, if torch has one.
 """
 
-from . import elementwise, indexing, layers, matrices, reductions  # noqa: F401  They add the rows.
+from . import elementwise, indexing, layers, matrices, reductions, refused  # noqa: F401
 from .table import RULES, Rule
 
 __all__ = ["RULES", "Rule"]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
+import numpy as np
 import torch
 
 from ...graph import special
@@ -15,6 +16,7 @@ from .table import Call, converted, is_integer, never, rule
 Scalar: TypeAlias = Symbols | float  # an argument that may be a tensor or a Python number
 
 _SIMPLE_EXPONENTS = {k / 2 for k in range(-4, 5)} | set(range(-8, 9))
+_HARDSIGMOID_SLOPE = float(np.float32(1 / 6))  # as torch rounds it, in any precision
 
 
 def unless_trivial(number: float) -> bool:
@@ -179,6 +181,8 @@ def minimum(x: Symbols, y: Symbols) -> Symbols:
 
 def _clamp(x: Symbols, min: Scalar | None = None, max: Scalar | None = None) -> Symbols:
     """A NaN wins, in a bound too. At a tie, `x` has all of the gradient."""
+    if isinstance(min, Symbols) and isinstance(max, Symbols) and min.is_active():
+        min = min.equals(max).where(min.detach(), min)  # torch gives none to bounds that meet
     if min is not None:
         x = ((x >= min) | x.isnan()).where(x, min)
     if max is not None:
@@ -223,6 +227,9 @@ elementwise("fill", lambda x, value: x.graph.symbols(value))
 elementwise("zero", lambda x: x.graph.zeros())
 elementwise("maximum", maximum)
 elementwise("minimum", minimum)
+elementwise("fmax", lambda x, y: ((x >= y) | y.isnan()).where(x, y))
+elementwise("fmin", lambda x, y: ((x <= y) | y.isnan()).where(x, y))
+elementwise("heaviside", lambda x, at_zero: x.equals(0).where(at_zero, x > 0))
 elementwise("clamp", _clamp)
 elementwise("clamp_min", _clamp)
 elementwise("clamp_max", lambda x, max: _clamp(x, None, max))
@@ -286,7 +293,7 @@ def _sinc(x: Symbols) -> Symbols:
     return x.where(angle("sin") / angle, 1)
 
 
-def _logaddexp(x: Symbols, y: Symbols) -> Symbols:
+def logaddexp(x: Symbols, y: Symbols) -> Symbols:
     gap = (x - y).detach()
     result = x("max", y) + (-gap("abs"))("softplus")
     result = (x.equals(y) & ~x.isfinite()).where(x, result)
@@ -338,10 +345,11 @@ elementwise("acosh", _acosh)
 elementwise("atanh", _atanh)
 elementwise("hypot", _hypot)
 elementwise("sinc", _sinc)
-elementwise("logaddexp", _logaddexp)
+elementwise("logaddexp", logaddexp)
 elementwise("xlogy", _xlogy)
 elementwise("special_xlog1py", _xlog1py)
 elementwise("erfinv", special.erfinv)
+elementwise("special_log_ndtr", special.log_ndtr)
 elementwise("digamma", _digamma)
 elementwise("polygamma", _polygamma, varies=never)
 
@@ -378,7 +386,8 @@ def _hardtanh(x: Symbols, low: Scalar = -1, high: Scalar = 1) -> Symbols:
 
 
 def _hardsigmoid(x: Symbols) -> Symbols:
-    return _hardtanh(x + 3, 0, 6) / 6
+    ramp = _hardtanh(x + 3, 0, 6)
+    return (ramp / 6).with_gradient_of(ramp * _HARDSIGMOID_SLOPE)
 
 
 @rule("log_sigmoid_forward")
@@ -391,7 +400,7 @@ elementwise("relu", relu)
 elementwise("leaky_relu", lambda x, slope=0.01: (x > 0).where(x, x * slope))
 elementwise("hardtanh", _hardtanh)
 elementwise("hardsigmoid", _hardsigmoid)
-elementwise("hardswish", lambda x: x * _hardsigmoid(x))
+elementwise("hardswish", lambda x: x * _hardtanh(x + 3, 0, 6) / 6)
 elementwise("sigmoid", _function("sigmoid"))
 elementwise("silu", lambda x: x * x("sigmoid"))
 elementwise("mish", lambda x: x * x("softplus")("tanh"))
@@ -399,6 +408,7 @@ elementwise("gelu", gelu)
 elementwise("elu", _elu, varies=never)
 elementwise("celu", lambda x, alpha=1.0: _elu(x, alpha, 1, 1 / alpha), varies=never)
 elementwise("softplus", _softplus, varies=never)
+elementwise("hardsigmoid_backward", lambda g, x: (x("abs") < 3).where(g * _HARDSIGMOID_SLOPE, 0))
 elementwise("tanh_backward", lambda g, y: g * (1 - y * y))
 elementwise("sigmoid_backward", lambda g, y: g * y * (1 - y))
 elementwise("log_sigmoid_backward", lambda g, x, buffer: g * (-x)("sigmoid"))

@@ -8,6 +8,7 @@ import torch
 
 from ...graph.graph import Symbols
 from ...graph.operations import ZERO
+from ...native.flags import UNFIT
 from ..samples import Codes, rows
 from ..tape import Refusal
 from .elementwise import gelu, relu
@@ -296,16 +297,34 @@ def _max_pool(
     ceil_mode: bool = False,
 ) -> list[Codes]:
     """The largest entry of each window, and its place in the image."""
-    settings = call.shape[-2:], size, stride or size, padding, dilation
-    windows = _windows(x, *settings, call.graph.constant(-math.inf))
-    places = call.graph.symbols(np.arange(math.prod(x.shape[-2:])).reshape(x.shape[-2:]))
-    places_in_windows = _windows(torch.from_numpy(places.ids), *settings, ZERO)
+    places = torch.arange(math.prod(x.shape[-2:])).view(x.shape[-2:])
+    windows = _windows(places, call.shape[-2:], size, stride or size, padding, dilation, -1)
+    # What lies beyond the image is replaced by the window's first place within it.
+    first = windows.gather(-1, (windows >= 0).byte().argmax(-1, keepdim=True))
+    return _largest_in(call, x, torch.where(windows >= 0, windows, first).numpy())
 
-    def formula(windows: Symbols, places: Symbols) -> tuple[Symbols, Symbols]:
-        values, index = first_largest(windows)
-        return values, places.gather(index)
 
-    return call.apply(formula, rows(windows, 3), rows(places_in_windows, 3))
+@rule("adaptive_max_pool2d")
+def _adaptive_max_pool(call: Call, x: Codes, counts: list[int]) -> list[Codes]:
+    """The windows differ in size, so the shorter ones repeat their last row or column."""
+    lines = []
+    for length, count in zip(x.shape[-2:], counts, strict=True):
+        starts = np.arange(count) * length // count
+        stops = -(np.arange(1, count + 1) * -length // count)
+        lines.append(np.minimum(starts[:, None] + range(max(stops - starts)), stops[:, None] - 1))
+    windows = lines[0][:, None, :, None] * x.shape[-1] + lines[1][None, :, None, :]
+    return _largest_in(call, x, windows.reshape(*counts, -1))
+
+
+def _largest_in(call: Call, images: Codes, windows: np.ndarray) -> list[Codes]:
+    """The first largest entry in each window of flat places, and its place. A NaN is flagged."""
+
+    def formula(image: Symbols) -> tuple[Symbols, Symbols]:
+        call.graph.flag(UNFIT, image.isnan())
+        values, index = first_largest(image[:, windows])
+        return values, call.graph.symbols(windows).gather(index)
+
+    return call.apply(formula, rows(images.flatten(-2), 1))
 
 
 @rule("avg_pool2d")

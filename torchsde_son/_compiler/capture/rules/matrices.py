@@ -6,8 +6,9 @@ import torch
 
 from ...graph import linalg
 from ...graph.graph import Symbols
+from ...native.flags import UNFIT
 from ..samples import Codes, Formula, owners, rows
-from ..tape import TooHeavy
+from ..tape import Refusal, TooHeavy
 from .elementwise import power, sign
 from .reductions import norm
 from .table import Call, rule
@@ -54,6 +55,32 @@ def _addmm(call: Call, C: Codes, A: Codes, B: Codes, beta: float = 1, alpha: flo
     return call.each(lambda product, C: product * alpha + C * beta, product, C)
 
 
+@rule("_trilinear")
+def _trilinear(
+    call: Call,
+    x: Codes,
+    y: Codes,
+    z: Codes,
+    x_lacks: list[int],
+    y_lacks: list[int],
+    z_lacks: list[int],
+    summed: list[int],
+    unroll_dim: int = 1,
+) -> list[Codes]:
+    """What `Bilinear` runs: a sum of products of three factors, each of which lacks some axes."""
+    factors = []
+    for factor, lacks in (x, x_lacks), (y, y_lacks), (z, z_lacks):
+        for axis in sorted(lacks):
+            factor = factor.unsqueeze(axis)
+        factors.append(rows(factor.movedim(summed, list(range(-len(summed), 0))), len(summed)))
+
+    def formula(x: Symbols, y: Symbols, z: Symbols) -> Symbols:
+        products = x * y * z
+        return products.reshape(products.shape[0], -1).sum()
+
+    return call.apply(formula, *factors)
+
+
 @rule("trace")
 def _trace(call: Call, A: Codes) -> list[Codes]:
     return call.apply(Symbols.sum, rows(A.diagonal(), 1))
@@ -74,7 +101,15 @@ def _cdist(call: Call, x: Codes, y: Codes, p: float = 2, mode: int | None = None
     return call.apply(lambda x, y: _distance(x - y, p), *pairs)
 
 
+@rule("_pdist_forward")
+def _pdist(call: Call, x: Codes, p: float = 2) -> list[Codes]:
+    first, second = torch.triu_indices(len(x), len(x), offset=1)
+    return call.apply(lambda x, y: _distance(x - y, p), rows(x[first], 1), rows(x[second], 1))
+
+
 def _distance(gap: Symbols, p: float) -> Symbols:
+    if p == 0:
+        return gap.isnan().where(math.nan, ~gap.equals(0)).sum()
     result = norm(gap, p)
     if p != math.inf:
         return result
@@ -106,7 +141,9 @@ def _cdist_backward(
 
 
 def _small(call: Call, formula: Formula, *matrices: Codes) -> list[Codes]:
-    if matrices[0].shape[-1] > _LARGEST:
+    if not matrices[0].numel():
+        raise Refusal("it factorises a matrix without entries. Leave that call out.")
+    if min(matrices[0].shape[-2:]) > _LARGEST:
         raise TooHeavy(f"it factorises a matrix of more than {_LARGEST} rows.")
     return call.apply(formula, *(rows(x, 2) for x in matrices))
 
@@ -154,6 +191,37 @@ def _determinant(call: Call, A: Codes) -> list[Codes]:
 @rule("_linalg_slogdet")
 def _log_determinant(call: Call, A: Codes) -> list[Codes]:
     return [*_small(call, linalg.log_determinant, A), *_factors(call)]
+
+
+@rule("linalg_qr")
+def _qr(call: Call, A: Codes, mode: str = "reduced") -> list[Codes]:
+    Q, R = _small(call, linalg.qr, A)
+    if mode == "complete":
+        return [Q, R]
+    rank = min(A.shape[-2:])
+    return [Q[..., : rank if mode == "reduced" else 0], R[..., :rank, :]]
+
+
+@rule("linalg_pinv")
+def _pseudoinverse(
+    call: Call,
+    A: Codes,
+    atol: Codes | None = None,
+    rtol: Codes | None = None,
+    hermitian: bool = False,
+) -> list[Codes]:
+    if hermitian:
+        raise Refusal("it calls `pinv` with `hermitian=True`. Leave that argument out.")
+
+    def formula(A: Symbols, atol: Symbols, rtol: Symbols) -> Symbols:
+        # torch drops the singular values below its tolerances. These norms bound the extreme ones.
+        inverse = linalg.pseudoinverse(A)
+        cut = atol[..., 0, 0]("max", rtol[..., 0, 0] * linalg.squared_norm(A)("sqrt"))
+        call.graph.flag(UNFIT, cut * linalg.squared_norm(inverse)("sqrt") >= 1)
+        return inverse
+
+    tolerances = (call.constant(0) if x is None else x for x in (atol, rtol))
+    return _small(call, formula, A, *(x[..., None, None] for x in tolerances))
 
 
 @rule("linalg_matrix_exp")

@@ -16,7 +16,7 @@ from ...graph.graph import Symbols, concatenate, stack
 from ...native.flags import UNFIT
 from ..samples import Codes, Formula, rows
 from ..tape import Refusal
-from .elementwise import maximum, minimum, power
+from .elementwise import logaddexp, maximum, minimum, power
 from .table import Call, rule
 
 _OPTIONS = ("ord", "correction")  # the arguments that are passed on to a formula
@@ -165,6 +165,22 @@ def _first_smallest(x: Symbols) -> tuple[Symbols, Symbols]:
     return -best, index
 
 
+def _running_largest(x: Symbols) -> tuple[Symbols, Symbols]:
+    """The largest entry so far and its index. Of ties or NaNs, this takes the last."""
+    values = [x[..., 0]]
+    indices = [x.graph.zeros(*values[0].shape)]
+    for i, entry in enumerate(x.entries()[1:], 1):
+        wins = (entry >= values[-1]) | entry.isnan()
+        values.append(wins.where(entry, values[-1]))
+        indices.append(wins.where(i, indices[-1]))
+    return stack(values), stack(indices)
+
+
+def _running_smallest(x: Symbols) -> tuple[Symbols, Symbols]:
+    values, indices = _running_largest(-x)
+    return -values, indices
+
+
 def _extreme(name: str, of_two: Callable[..., Symbols], of_all: Formula, of_axis: Formula) -> None:
     """Add a row for `max` or `min`, each of which is three operators."""
 
@@ -180,6 +196,8 @@ reduction("amax", largest)
 reduction("amin", smallest)
 reduction("argmax", lambda x: first_largest(x)[1])
 reduction("argmin", lambda x: _first_smallest(x)[1])
+along_axis("cummax", _running_largest)
+along_axis("cummin", _running_smallest)
 _extreme("max", maximum, largest, first_largest)
 _extreme("min", minimum, smallest, _first_smallest)
 
@@ -210,6 +228,7 @@ def logsumexp(x: Symbols) -> Symbols:
 
 
 reduction("logsumexp", logsumexp)
+along_axis("logcumsumexp", lambda x: _running(x, logaddexp))
 along_axis("_softmax", softmax)
 along_axis("_safe_softmax", safe_softmax)
 along_axis("_log_softmax", _log_softmax)
@@ -259,6 +278,12 @@ def _topk(
         return values[..., :k], order[..., :k]
 
     return call.along(dim, formula, x)
+
+
+@rule("kthvalue")
+def _kthvalue(call: Call, x: Codes, k: int, dim: int = -1, keepdim: bool = False) -> list[Codes]:
+    values, order = _topk(call, x, k, dim, largest=False)
+    return [values.select(dim, -1), order.select(dim, -1)]
 
 
 @rule("median")

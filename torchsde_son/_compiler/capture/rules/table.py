@@ -101,10 +101,10 @@ class Call:
         return self.each(converted, x, dtype)
 
     def check_integers(self, x: Symbols, dtype: torch.dtype) -> Symbols:
-        """Flag an integer that the lanes would round, or that would wrap around in its `dtype`."""
+        """Flag what is no integer of this `dtype`, or is one that the lanes may have rounded."""
         low = max(torch.iinfo(dtype).min, -1 / self.eps)
         high = min(torch.iinfo(dtype).max, 1 / self.eps)
-        self.graph.flag(UNFIT, ~((x >= low) & (x <= high)))
+        self.graph.flag(UNFIT, ~((x >= low) & (x <= high) & x.equals(x("trunc"))))
         return x
 
 
