@@ -1,10 +1,11 @@
-"""The elementary functions of the kernels, against torch's in float64."""
+"""The machine code of a graph's elementwise functions, against their meanings in float64."""
 
 import math
 
 import numpy as np
 import pytest
 import torch
+from graphs import MEANINGS
 from support import F32, F64
 
 from torchsde_son._compiler.graph.functions import FUNCTIONS
@@ -12,63 +13,55 @@ from torchsde_son._compiler.native.language import loop
 from torchsde_son._compiler.native.loading import compile_kernel
 from torchsde_son._compiler.native.signature import Reads, Signature, Writes, declares
 
-NAMES = [
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "tanh",
-    "sigmoid",
-    "softplus",
-    "sin",
-    "cos",
-    "erf",
-    "atan2",
-    "pow",
-]
-REFERENCES = {"softplus": lambda x: torch.logaddexp(x, torch.zeros_like(x))}
+LANES = 8
+BINARY = {"add", "sub", "mul", "div", "graft", "lt", "le", "eq", "max", "copysign", "fmod", "pow"}
+ARITY = dict.fromkeys(MEANINGS, 1) | dict.fromkeys([*BINARY, "atan2"], 2) | {"where": 3}
+SPECIAL = [0, -0.0, 1, -1, 0.1, 2.5, 1e-42, 3e38, 88.7, -100, 709.7, -740, 1e9]
+SPECIAL += [math.inf, -math.inf, math.nan]
+ROUNDINGS = {"fmod": 0, "lgamma": 32}  # the second is the C library's, as is its reference
 
 
-@declares(
-    lambda: Signature({"x": Reads(("batch", 2, 8)), "y": Writes(("batch", len(NAMES), 8))}, 0)
-)
+def signature():
+    axes = {"x": Reads(("batch", 3, LANES)), "y": Writes(("batch", len(ARITY), LANES))}
+    return Signature(axes, 0)
+
+
+@declares(signature)
 def every_function(args):
     for row in loop(0, args.batch):
-        x = [args.x.vector(row * 16 + i * 8, 8) for i in range(2)]
-        for i, name in enumerate(NAMES):
-            args.y[(row * len(NAMES) + i) * 8] = FUNCTIONS[name].emit(*x[: 1 + (i >= 10)])
+        operands = [args.x.vector((row * 3 + i) * LANES, LANES) for i in range(3)]
+        for i, (name, arity) in enumerate(ARITY.items()):
+            args.y[(row * len(ARITY) + i) * LANES] = FUNCTIONS[name].emit(*operands[:arity])
+
+
+def operands(dtype):
+    """Three rows: every pair of special numbers, multiples of a tenth, and numbers of all sizes."""
+    wide = np.geomspace(1e-20, 1e6, 3000)
+    usual = np.concatenate([wide, -wide, np.linspace(-12, 12, 10000)])
+    first = [*np.repeat(SPECIAL, len(SPECIAL)), *np.arange(-64, 64) / 10, *usual]
+    shuffled = np.random.default_rng(0).permutation(usual)
+    second = [*np.tile(SPECIAL, len(SPECIAL)), *[0.1] * 128, *shuffled]
+    return torch.tensor(np.array([first, second, first[::-1]])).to(dtype)
+
+
+def test_every_function_has_a_meaning():
+    """The factors of the retractions have names of two words, and tests of their own."""
+    assert {name for name in FUNCTIONS if " " not in name} == set(MEANINGS)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])
 def test_they_are_right_to_a_few_roundings(dtype):
-    special = [
-        0.0,
-        -0.0,
-        1,
-        -1,
-        math.inf,
-        -math.inf,
-        math.nan,
-        1e-42,
-        3e38,
-        88.7,
-        -100,
-        709.7,
-        -740,
-        1e9,
-    ]
-    wide = np.geomspace(1e-20, 1e6, 3000)
-    x = torch.tensor([*special, *wide, *-wide, *np.linspace(-12, 12, 9986)], dtype=dtype)
-    x = torch.stack([x, x[torch.randperm(len(x))]]).view(2, -1, 8).transpose(0, 1)
-    results = compile_kernel(every_function, dtype)(x)[0][0]
-    for i, name in enumerate(NAMES):
-        exact = REFERENCES.get(name) or getattr(torch, name)
-        expected, info = exact(*x.double().unbind(1)[: 1 + (i >= 10)]).to(dtype), torch.finfo(dtype)
+    x = operands(dtype)
+    results = compile_kernel(every_function, dtype)(x.view(3, -1, LANES).transpose(0, 1))[0][0]
+    limits = torch.finfo(dtype)
+    for i, (name, arity) in enumerate(ARITY.items()):
+        with np.errstate(all="ignore"):
+            expected = MEANINGS[name](*x.double().numpy()[:arity])
         torch.testing.assert_close(
-            results[:, i],
-            expected,
-            rtol=5 * info.eps,
-            atol=info.tiny,
+            results[:, i].flatten(),
+            torch.tensor(expected).to(dtype),
+            rtol=ROUNDINGS.get(name, 5) * limits.eps,
+            atol=limits.tiny,
             equal_nan=True,
-            msg=lambda m, name=name: f"{name}: {m}",
+            msg=lambda message, name=name: f"{name}: {message}",
         )
