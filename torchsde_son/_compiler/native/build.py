@@ -1,8 +1,6 @@
 """Turns a program into machine code for this processor, through LLVM."""
 
-import functools
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import llvmlite
 from llvmlite import binding, ir
@@ -10,33 +8,15 @@ from llvmlite import binding, ir
 from . import language
 from .arguments import Arguments
 from .cache import cached
+from .processor import host
 from .signature import Program
 
 _ENTRY = "kernel"
 
 
-class Processor(NamedTuple):
-    """The host, as LLVM names it."""
-
-    triple: str
-    name: str
-    features: str
-
-
-@functools.cache
-def processor() -> Processor:
-    """Start LLVM. This raises where memory may not be made executable."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    binding.check_jit_execution()
-    features = binding.get_host_cpu_features().flatten()
-    return Processor(binding.get_process_triple(), binding.get_host_cpu_name(), features)
-
-
 def _target_machine() -> binding.TargetMachine:
-    host = processor()
-    target = binding.Target.from_triple(host.triple)
-    return target.create_target_machine(host.name, host.features, opt=2, jit=True)
+    triple, name, features = host()
+    return binding.Target.from_triple(triple).create_target_machine(name, features, opt=2, jit=True)
 
 
 def _object_code(program: Program, itemsize: int, fixed: tuple[Hashable, ...]) -> bytes:
@@ -65,7 +45,7 @@ def load_machine_code(
 ) -> tuple[int, binding.ExecutionEngine]:
     """The address of a program's code, and the engine that frees the code when it is dropped."""
     module = program.write.__module__
-    name = (module, program.write.__qualname__, itemsize, fixed, llvmlite.__version__, processor())
+    name = (module, program.write.__qualname__, itemsize, fixed, llvmlite.__version__, host())
     code = cached(repr(name), module, lambda: _object_code(program, itemsize, fixed))
     engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))

@@ -1,43 +1,51 @@
-"""Writes a graph in the kernel language, with one sample in each lane.
-
-Scalars stay in registers. What a loop reads or writes has a place in one block of scratch memory.
-"""
+"""Writes a graph in the kernel language, with one sample in each lane."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..graph import functions  # noqa: F401  It fills the table.
-from ..graph.graph import FUNCTIONS, Graph, Input, Operation
+from ..graph.graph import FUNCTIONS, Graph, Input
 from .arguments import Arguments
 from .language import (
     INTEGER,
     VECTOR_BYTES,
-    Operand,
-    Pointer,
+    Index,
     Value,
     Variable,
-    constant,
+    add_up,
     itemsize,
     lanes,
     loop,
     minimum,
     repeat,
     spans,
-    table,
     where,
 )
+from .offsets import Lookup
+from .processor import host
+from .schedule import Schedule, Task
+from .storage import MOST_UNROLLED, Storage
 from .tiles import Vectors
 
-_MOST_UNROLLED = 64  # outputs
+_LONG_SUM = 32  # terms
 
 
 class Emitter:
-    """Fill `units(input)` and `shared[input]`, then `run` computes the outputs.
+    """Fill `vectors(input)` and `shared[input]`, and then `run` computes the outputs.
 
-    With "accumulate" among the `effects`, it also adds to `sums[input]`.
+    Args:
+        args: Those of the kernel, for its flags.
+        graph: The arithmetic of one sample.
+        outputs: Flat arrays of the ids that are wanted.
+        width: The number of samples that are computed at once.
+        effects: Which operations without results to run: "flag", "accumulate" or both.
+
+    Attributes:
+        shared: The address of each input that all samples share.
+        sums: With "accumulate", the gradient of each such input. `run` adds to it, and leaves the
+            last sum over the lanes to the caller.
     """
 
     def __init__(
@@ -48,206 +56,201 @@ class Emitter:
         width: int,
         effects: Sequence[str] = (),
     ) -> None:
-        self._args, self._graph, self._outputs, self._width = args, graph, outputs, width
-        self._register = min(width, VECTOR_BYTES // itemsize())
-        self._groups = list(_fuse(graph.needed(np.concatenate(outputs), effects)))
-        self._input_of = np.full(graph.count, -1)
-        for index, x in enumerate(graph.inputs):
-            self._input_of[x.ids()] = index
-        self._stored = self._plan_memory()
-        self._place = np.cumsum(self._stored) - 1
-        self._memory = Vectors(int(self._stored.sum()), width)
-        self._scalars: dict[int, Value] = {}
-        self.shared: dict[Input, Pointer] = {}
-        self.sums = {
-            x: Vectors(x.count, self._register)
-            for x in graph.inputs
-            if x.shared and graph.active[x.first] and "accumulate" in effects
-        }
+        self._args = args
+        self._graph = graph
+        self._outputs = outputs
+        self._width = width
+        self._schedule = Schedule(graph, np.concatenate(outputs), effects)
+        self._storage = Storage(graph, self._schedule, outputs, width)
+        self.shared = self._storage.shared
+        self.sums: dict[Input, Vectors] = {}
+        if "accumulate" in effects:
+            for x in graph.inputs:
+                if x.shared and graph.active[x.first]:
+                    self.sums[x] = Vectors(x.count, min(width, VECTOR_BYTES // itemsize()))
 
     def vectors(self, x: Input) -> Vectors:
-        return self._memory.part(int(self._place[x.first]), x.count)
-
-    def _plan_memory(self) -> np.ndarray:
-        stored = np.zeros(self._graph.count, bool)
-        for x in self._graph.inputs:
-            stored[x.ids()] = not x.shared
-        for group in self._groups:
-            within = {op.first for op in group}
-            for op in group:
-                if op.name in ("product", "gather", "scatter"):
-                    stored[op.ids()] = True
-                for ids in op.operands[: 2 if op.name.startswith("accumulate") else None]:
-                    if ids.flat[0] in within and op.size > 1:  # it never leaves the registers
-                        continue
-                    if _is_uniform(ids):
-                        stored[ids] |= self._graph.looped[ids]
-                    elif self._shared_input(ids) is None:
-                        stored[ids] = True
-        for ids in self._outputs:
-            stored[ids] |= self._graph.looped[ids] | (len(ids) > _MOST_UNROLLED)
-        for op in itertools.chain(*self._groups):
-            stored[op.ids()] = stored[op.ids()].any()
-        return stored
-
-    def _shared_input(self, ids: np.ndarray) -> Input | None:
-        """The one that holds all these ids, if there is one."""
-        found = self._input_of[ids]
-        x = self._graph.inputs[found.flat[0]] if found.min() == found.max() >= 0 else None
-        return x if x and x.shared else None
-
-    def _scalar(self, id: int) -> Value:
-        if id in self._scalars:
-            return self._scalars[id]
-        if id in self._graph.constants:
-            return constant(self._graph.constants[id], lanes(self._width))
-        if x := self._shared_input(np.array([id])):
-            return constant(self.shared[x][id - x.first], lanes(self._width))
-        return self._memory[int(self._place[id])]
-
-    def _reader(self, ids: np.ndarray) -> Callable[..., Value]:
-        """A function from indices, which may be known only at run time, to that entry of `ids`."""
-        if _is_uniform(ids):
-            value = self._scalar(int(ids.flat[0]))
-            return lambda *_: value
-        if x := self._shared_input(ids):
-            offset = _offsets(ids - x.first)
-            return lambda *index: constant(self.shared[x][offset(*index)], lanes(self._width))
-        for id in np.unique(ids).tolist():
-            source = self._input_of[id]
-            if id in self._graph.constants or (source >= 0 and self._graph.inputs[source].shared):
-                self._memory[int(self._place[id])] = self._scalar(id)
-        offset = _offsets(self._place[ids])
-        return lambda *index: self._memory[offset(*index)]
+        """The memory of an input that is not shared. Inputs lie side by side, in their order."""
+        return self._storage.vectors(x.ids())
 
     def run(self) -> list[Vectors]:
-        self._scalars.clear()
-        for group in self._groups:
-            op = group[0]
-            if op.name == "product":
-                self._product(op)
-            elif op.name == "accumulate":
-                self._accumulate(op)
-            elif op.name == "gather":
-                self._gather(op)
-            elif op.name == "scatter":
-                self._scatter(op)
-            elif op.name == "accumulate_at":
-                self._accumulate_at(op)
-            elif op.name == "flag":
-                condition, flag = (int(ids[0]) for ids in op.operands)
-                raised = ~self._scalar(condition).equals(0.0)
-                self._args.flag(int(self._graph.constants[flag]), raised.any())
-            elif op.size > 1:
-                self._loop(group)
+        """Emit the graph's code. The outputs are in memory of their own."""
+        writers = {
+            "product": self._product,
+            "accumulate": self._accumulate,
+            "gather": self._gather,
+            "scatter": self._scatter,
+            "accumulate_at": self._accumulate_at,
+            "flag": self._flag,
+        }
+        self._storage.scalars.clear()
+        for index, stage in enumerate(self._schedule.stages):
+            task = stage[0]
+            if task.is_loop:
+                self._loop(stage, index)
+            elif task.is_scalar:
+                self._scalar(task)
             else:
-                value = FUNCTIONS[op.name].emit(*(self._scalar(int(ids[0])) for ids in op.operands))
-                self._scalars[op.first] = value
-                if self._stored[op.first]:
-                    self._memory[int(self._place[op.first])] = value
+                writers[task.name](task)
         return [self._collect(ids) for ids in self._outputs]
 
     def _collect(self, ids: np.ndarray) -> Vectors:
-        units = Vectors(len(ids), self._width)
-        if len(ids) <= _MOST_UNROLLED:
+        vectors = Vectors(len(ids), self._width)
+        if len(ids) <= MOST_UNROLLED:
             for i, id in enumerate(ids.tolist()):
-                units[i] = self._scalar(id)
+                vectors[i] = self._storage.scalar(id)
         else:
-            read = self._reader(ids)
+            read = self._storage.reader(ids)
             for index in loop(0, len(ids)):
-                units[index] = read(index)
-        return units
+                vectors[index] = read(index)
+        return vectors
 
-    def _loop(self, group: list[Operation]) -> None:
-        within = {op.first for op in group}
-        sources: list[list[Any]] = [
-            [int(ids[0]) if ids[0] in within else self._reader(ids) for ids in op.operands]
-            for op in group
-        ]
-        for i in loop(0, group[0].size):
-            values: dict[int, Value] = {}
-            for op, own in zip(group, sources, strict=True):
-                operands = (source(i) if callable(source) else values[source] for source in own)
-                values[op.first] = FUNCTIONS[op.name].emit(*operands)
-                if self._stored[op.first]:
-                    self._memory[i + int(self._place[op.first])] = values[op.first]
+    def _flag(self, task: Task) -> None:
+        condition, flag = task.operands
+        raised = ~self._storage.scalar(int(condition[0])).equals(0.0)
+        self._args.flag(int(self._graph.constants[int(flag[0])]), raised.any())
 
-    def _product(self, op: Operation) -> None:
-        A, B = op.operands
-        C = op.ids().reshape(*A.shape[:2], B.shape[2])
-        if C.shape[1] > C.shape[2]:
-            A, B, C = (x.swapaxes(1, 2) for x in (B, A, C))
-        (G, M, K), N = A.shape, B.shape[2]
-        left, right, place = self._reader(A), self._reader(B), _offsets(self._place[C])
-        # Enough independent sums to hide the latency of an addition, and few enough for registers.
-        sums, height = 8 * self._register // self._width, min(M, 2)
+    # Elementwise functions
+
+    def _scalar(self, task: Task) -> None:
+        operands = [self._storage.scalar(int(ids[0])) for ids in task.operands]
+        value = FUNCTIONS[task.name].emit(*operands)
+        id = int(task.results[0])
+        self._storage.scalars[id] = value
+        if self._storage.has_place(id):
+            self._storage.vectors(task.results)[0] = value
+
+    def _loop(self, stage: list[Task], index: int) -> None:
+        """Where the samples are too few to fill a register, a pass takes several entries."""
+        size = len(stage[0].results)
+        pack = max(1, host().register_bytes // (self._width * itemsize()))
+        while pack > size:
+            pack //= 2
+        readers = {}
+        for task in stage:
+            for ids in task.operands:
+                key = ids.tobytes()
+                if key not in readers and not self._schedule.is_passed_on(ids, index):
+                    readers[key] = self._storage.packed_reader(ids, pack)
+
+        for start in loop(0, size, pack):
+            if size % pack:  # the last pass computes some entries again
+                start = minimum(start, size - pack)
+            values: dict[bytes, Value] = {}
+            for task in stage:
+                keys = [ids.tobytes() for ids in task.operands]
+                for key in keys:
+                    if key not in values:
+                        values[key] = readers[key](start)
+                value = FUNCTIONS[task.name].emit(*(values[key] for key in keys))
+                values[task.results.tobytes()] = value
+                if self._storage.has_place(task.results[0]):
+                    self._storage.vectors(task.results).data[start * self._width] = value
+
+    # Products
+
+    def _product(self, task: Task) -> None:
+        A, B = task.operands
+        C = task.results.reshape(*A.shape[:2], B.shape[2])
+        A, B, C = _wide(A, B, C)
+        G, M, K = A.shape
+        N = B.shape[2]
+        left = self._storage.reader(A)
+        right = self._storage.reader(B)
+        write = self._storage.writer(C)
+        height = min(M, 2)
+        breadth = max(1, self._independent_sums() // height)
+        # A long sum with few results would wait for each addition, so it is taken in strands.
+        strands = 1
+        if M * N <= 2 and K >= _LONG_SUM:
+            strands = 4
         for g in _each(G):
             for row, rows in spans(M, height):
-                for column, columns in spans(N, sums // height):
+                for column, columns in spans(N, breadth):
                     cells = list(itertools.product(range(rows), range(columns)))
-                    totals = [Variable(0.0, lanes(self._width)) for _ in cells]
-                    for k in loop(0, K):
-                        xs = [left(g, row + i, k) for i in range(rows)]
-                        ys = [right(g, k, column + j) for j in range(columns)]
-                        for (i, j), total in zip(cells, totals, strict=True):
-                            total.value += xs[i] * ys[j]
-                    for (i, j), total in zip(cells, totals, strict=True):
-                        self._memory[place(g, row + i, column + j)] = total.value
+                    totals = [
+                        {cell: Variable(0.0, lanes(self._width)) for cell in cells}
+                        for _ in range(strands)
+                    ]
+                    for first, count in spans(K, strands):
+                        for strand in range(count):
+                            k = first + strand
+                            xs = [left(g, row + i, k) for i in range(rows)]
+                            ys = [right(g, k, column + j) for j in range(columns)]
+                            for i, j in cells:
+                                totals[strand][i, j].value += xs[i] * ys[j]
+                    for i, j in cells:
+                        total = add_up(strand[i, j].value for strand in totals)
+                        write(total, g, row + i, column + j)
 
-    def _accumulate(self, op: Operation) -> None:
+    def _independent_sums(self) -> int:
+        """Enough to hide the latency of an addition, and few enough for half of the registers."""
+        registers_in_value = max(1, self._width * itemsize() // host().register_bytes)
+        return min(8, host().register_count // 2 // registers_in_value)
+
+    def _accumulate(self, task: Task) -> None:
         """Lanes are summed down to one register here, and to one number only at the very end."""
-        A, B, target = op.operands
-        if target.shape[1] > target.shape[2]:
-            A, B, target = (x.swapaxes(1, 2) for x in (B, A, target))
-        x = self._graph.inputs[self._input_of[target.flat[0]]]
-        (G, M, K), N, sums = A.shape, B.shape[2], self.sums[x]
-        left, right, place = self._reader(A), self._reader(B), _offsets(target - x.first)
+        A, B, target = _wide(*task.operands)
+        G, M, K = A.shape
+        N = B.shape[2]
+        left = self._storage.reader(A)
+        right = self._storage.reader(B)
+        sums, place = self._sums_at(target)
         for g in _each(G):
             for k in _each(K):
                 for row, rows in spans(M, 4):
-                    xs = [left(g, row + i, k).pieces(self._register) for i in range(rows)]
+                    xs = [left(g, row + i, k).pieces(sums.width) for i in range(rows)]
                     for j in _each(N):
-                        ys = right(g, k, j).pieces(self._register)
+                        ys = right(g, k, j).pieces(sums.width)
                         for i in range(rows):
-                            total = sums[index := place(g, row + i, j)]
-                            for a, b in zip(xs[i], ys, strict=True):
-                                total = total + a * b
+                            index = place(g, row + i, j)
+                            total = sums[index]
+                            for x, y in zip(xs[i], ys, strict=True):
+                                total = total + x * y
                             sums[index] = total
 
-    def _gather(self, op: Operation) -> None:
-        tables, indices = op.operands
-        read = self._reader(tables)
-        place = _offsets(self._place[op.ids()].reshape(indices.shape))
-        for g, m, k, mask in self._each_index(indices, tables.shape[1]):
-            self._memory[place(g, m)] = where(mask, read(g, k), self._memory[place(g, m)])
+    def _sums_at(self, target: np.ndarray) -> tuple[Vectors, Lookup]:
+        """The sums of the shared input that holds `target`, and its entries' places in them."""
+        x = self._storage.shared_input(target)
+        assert x is not None, "a target lies within one shared input"
+        return self.sums[x], self._storage.offsets.lookup(target - x.first)
 
-    def _scatter(self, op: Operation) -> None:
-        terms, indices = op.operands
-        length = op.size // len(indices)
-        read = self._reader(terms)
-        sums = self._memory.part(int(self._place[op.first]), op.size)
+    # Look-ups by an index that differs from lane to lane
+
+    def _gather(self, task: Task) -> None:
+        tables, indices = task.operands
+        read = self._storage.reader(tables)
+        results = self._storage.vectors(task.results)
+        for g, m, k, mask in self._each_index(indices, tables.shape[1]):
+            position = m + g * indices.shape[1]
+            results[position] = where(mask, read(g, k), results[position])
+
+    def _scatter(self, task: Task) -> None:
+        terms, indices = task.operands
+        length = len(task.results) // len(indices)
+        read = self._storage.reader(terms)
+        sums = self._storage.vectors(task.results)
         sums.clear()
         for g, m, k, mask in self._each_index(indices, length):
             sums[k + g * length] += where(mask, read(g, m), 0.0)
 
-    def _accumulate_at(self, op: Operation) -> None:
-        terms, indices, target = op.operands
-        x = self._graph.inputs[self._input_of[target.flat[0]]]
-        read = self._reader(terms)
-        place = _offsets(target - x.first)
+    def _accumulate_at(self, task: Task) -> None:
+        terms, indices, target = task.operands
+        read = self._storage.reader(terms)
+        sums, place = self._sums_at(target)
         for g, m, k, mask in self._each_index(indices, target.shape[1]):
-            for piece in where(mask, read(g, m), 0.0).pieces(self._register):
-                self.sums[x][place(g, k)] += piece
+            for piece in where(mask, read(g, m), 0.0).pieces(sums.width):
+                sums[place(g, k)] += piece
 
     def _each_index(
         self, indices: np.ndarray, length: int
-    ) -> Iterator[tuple[Operand, Operand, Value, Value]]:
+    ) -> Iterator[tuple[Index, Index, Value, Value]]:
         """Loop over `(G, M)` indices, and over the values that each has in the lanes.
 
         It yields the index's row and column, a value, and the mask of the lanes that hold it. An
         index that all lanes share takes one round. Every value is forced into `range(length)`.
         """
-        read = self._reader(indices)
+        read = self._storage.reader(indices)
         buffer = Vectors(1, self._width)
         for g in _each(indices.shape[0]):
             for m in _each(indices.shape[1]):
@@ -263,52 +266,15 @@ class Emitter:
                     lane.value += 1
 
 
-def _each(count: int) -> Iterator[Operand]:
-    return iter([0]) if count == 1 else loop(0, count)
+def _each(count: int) -> Iterator[Index]:
+    """Loop over `range(count)`, without the code of a loop for a single pass."""
+    if count == 1:
+        return iter([0])
+    return loop(0, count)
 
 
-def _is_uniform(ids: np.ndarray) -> bool:
-    return bool((ids == ids.flat[0]).all())
-
-
-def _fuse(operations: list[Operation]) -> Iterator[list[Operation]]:
-    """Runs of functions that can share one loop. Every other operation is alone."""
-    group: list[Operation] = []
-    for op in operations:
-        fits = bool(group) and op.size == group[0].size > 1
-        fits = fits and op.name in FUNCTIONS and group[0].name in FUNCTIONS
-        if fits:
-            results = np.array([other.ids() for other in group])
-            fits = all(
-                (results == ids).all(1).any() or not np.isin(ids, results).any()
-                for ids in op.operands
-            )
-        if group and not fits:
-            yield group
-        group = [*group, op] if fits else [op]
-    if group:
-        yield group
-
-
-def _offsets(offsets: np.ndarray) -> Callable[..., Any]:
-    """`offsets[indices]` at run time: by strides, or by a table along any axis that has none."""
-    first, grid = int(offsets.flat[0]), np.indices(offsets.shape, sparse=True)
-    lines = [
-        np.moveaxis(offsets, i, 0).reshape(n, -1)[:, 0] - first for i, n in enumerate(offsets.shape)
-    ]
-    if np.any(sum(map(np.take, lines, list(grid))) + first != offsets):
-        flat, whole = (
-            _offsets(np.arange(offsets.size).reshape(offsets.shape)),
-            _along(offsets.ravel()),
-        )
-        return lambda *index: whole(flat(*index))
-    parts = [_along(line) for line in lines]
-    return lambda *index: sum((part(i) for part, i in zip(parts, index, strict=True)), first)
-
-
-def _along(line: np.ndarray) -> Callable[[Any], Any]:
-    stride = int(line[min(1, len(line) - 1)])
-    if (line == stride * np.arange(len(line))).all():
-        return lambda i: i * stride
-    entries = table(line.tolist(), INTEGER)
-    return lambda i: entries[i] if isinstance(i, Value) else int(line[i])
+def _wide(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The ids of `C = A B`, or of its transpose if that has more columns."""
+    if C.shape[1] <= C.shape[2]:
+        return A, B, C
+    return B.swapaxes(1, 2), A.swapaxes(1, 2), C.swapaxes(1, 2)

@@ -42,9 +42,9 @@ def loader(choose: Loader[Choice]) -> Loader[Choice]:
 def _llvm_works() -> bool:
     """Whether machine code can be made and run at all. If not, close the gate and say so."""
     try:
-        from .build import processor
+        from .processor import host
 
-        processor()
+        host()
     except (ImportError, OSError, RuntimeError) as error:
         if gate.enabled:
             gate.enabled = False

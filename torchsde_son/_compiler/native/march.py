@@ -1,28 +1,41 @@
 """Takes a run of steps of any graph, with one sample in each lane and the state in the cache."""
 
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._common.series import POLISH_EVERY
-from ..graph import geometry as symbolic
+from ..graph import geometry
 from ..graph.derivative import Gradients
 from ..graph.graph import Graph, Input
 from .arguments import Arguments
 from .emitter import Emitter
-from .language import Operand, Pointer, Value, loop, when, where
-from .signature import Keeps, Reads, Signature, Strided, Writes, declares
+from .language import VECTOR_BYTES, Index, Pointer, Value, loop, when, where
+from .signature import Axes, Declaration, Keeps, Reads, Signature, Strided, Writes, declares
 from .tiles import Tile, Vectors
+
+_OPERATIONS_IN_A_NANOSECOND = 15  # roughly, for choosing the number of threads
+_GAIN_OF_FUSION = 8  # how much less an elementwise function counts than a multiplication
+_LARGE_STATE = 128  # numbers in a sample, from which a step's own loops can fill the registers
+
+
+def choose_width(batch: int, state_size: int, itemsize: int) -> int:
+    """How many samples a thread should take at once, if each has `state_size` numbers."""
+    width = VECTOR_BYTES // itemsize
+    if batch >= 4 * width:
+        return 2 * width  # which hides more latency
+    if state_size >= _LARGE_STATE:
+        while width // 2 >= batch:
+            width //= 2
+    return width
 
 
 class Part(NamedTuple):
-    """A part of the state, and its value after the step. The first part holds the rotations."""
+    """A part of the state. The first part holds the rotations."""
 
     input: Input
-    shape: tuple[int, ...]
-    following: np.ndarray
+    shape: tuple[int, ...]  # for one sample
+    following: np.ndarray  # the ids of its value after the step
     restarts: bool  # from zero, after each state that is kept
 
 
@@ -33,30 +46,55 @@ class Source(NamedTuple):
     timed: bool  # whether it has a leading axis of steps
     pieces: int = 1
 
-    def axes(self) -> tuple[Any, ...]:
-        count = self.input.count
-        rows = (self.pieces, "batch", count // self.pieces)
-        return (*["steps"] * self.timed, *([count] if self.input.shared else rows))
+    def axes(self) -> Axes:
+        axes: Axes = (self.pieces, "batch", self.input.count // self.pieces)
+        if self.input.shared:
+            axes = (self.input.count,)
+        if self.timed:
+            return ("steps", *axes)
+        return axes
 
 
 class Routine:
-    """A step as a graph, and its backward pass if any input is active."""
+    """A step as a graph, and its backward pass if the state has a gradient.
+
+    Routines are equal if they give the same machine code.
+
+    Args:
+        graph: The step. Its first inputs must be the `parts`, in order.
+        parts: The state.
+        sources: All its other inputs.
+        width: How many samples a thread takes at once. It is a power of two.
+
+    Attributes:
+        size: How many numbers a sample's state has.
+        cost: The nanoseconds for one sample and step, roughly.
+        work: The arithmetic for one sample and step that torch could do as fast. Most of that is
+            the multiplications in matrix products.
+        active: The sources that have a gradient, by their index.
+    """
 
     def __init__(self, graph: Graph, parts: list[Part], sources: list[Source], width: int) -> None:
-        self.graph, self.parts, self.sources, self.width = graph, parts, sources, width
-        outputs = np.concatenate([part.following for part in parts])
-        needed = graph.needed(outputs, ["flag"])
-        products = [op for op in needed if op.name == "product"]
-        self.work = sum(op.size for op in needed) + sum(
-            op.size * op.operands[0].shape[2] for op in products
-        )
-        self.length = len(needed)
-        self.size, self.differentiable = len(outputs), bool(graph.active[parts[0].input.first])
-        if self.differentiable:
-            self.seeds = graph.input(self.size, active=False)
-            self.gradients = Gradients(graph, outputs, graph.symbols(self.seeds))
+        self.graph = graph
+        self.parts = parts
+        self.sources = sources
+        self.width = width
+        self.following = np.concatenate([part.following for part in parts])
+        self.size = len(self.following)
+
+        operations = graph.needed(self.following, ["flag"])
+        results = sum(op.size for op in operations)
+        products = [op for op in operations if op.name == "product"]
+        multiplications = sum(op.size * op.operands[0].shape[2] for op in products)
+        self.cost = (multiplications + results) / _OPERATIONS_IN_A_NANOSECOND
+        self.work = multiplications + results // _GAIN_OF_FUSION
+
         self.active = {i: x for i, x in enumerate(sources) if graph.active[x.input.first]}
-        layout = [(*part[:2], part.following.tolist(), part.restarts) for part in parts]
+        if graph.active[parts[0].input.first]:
+            self.seeds = graph.input(self.size, active=False)
+            self.gradients = Gradients(graph, self.following, graph.symbols(self.seeds))
+
+        layout = [(x.input, x.shape, x.following.tolist(), x.restarts) for x in parts]
         self._name = repr((graph.digest(), layout, sources, width))
 
     def __repr__(self) -> str:
@@ -68,182 +106,239 @@ class Routine:
     def __eq__(self, other: object) -> bool:
         return repr(other) == self._name
 
-    def state(self, emitter: Emitter) -> Vectors:
-        """The parts lie side by side."""
-        return Vectors(self.size, self.width, emitter.vectors(self.parts[0].input).data)
-
-    def split(self, state: Vectors) -> Iterator[tuple[int, Part, Vectors]]:
-        for i, part in enumerate(self.parts):
-            yield (
-                i,
-                part,
-                state.part(part.input.first - self.parts[0].input.first, part.input.count),
-            )
+    def split(self, state: Vectors) -> list[Vectors]:
+        """The parts of a state, or of its gradient."""
+        first = self.parts[0].input.first
+        return [state.part(part.input.first - first, part.input.count) for part in self.parts]
 
 
-def _common(routine: Routine) -> tuple[dict[str, Any], tuple[Any, ...], float]:
-    """The inputs of both passes, the axes of the trail of states between them, and the cost."""
-    sources = {
-        f"source{i}": (Reads if x.input.shared else Strided)(x.axes())
-        for i, x in enumerate(routine.sources)
-    }
-    trail = "tiles", "steps", routine.size, routine.width
-    return {"slots": Keeps(), **sources}, trail, routine.work / 15
+# Signatures
+
+
+def _shared_arguments(routine: Routine) -> dict[str, Declaration]:
+    """The inputs with which both passes begin."""
+    arguments: dict[str, Declaration] = {"slots": Keeps()}
+    for i, source in enumerate(routine.sources):
+        if source.input.shared:
+            arguments[f"source{i}"] = Reads(source.axes())
+        else:
+            arguments[f"source{i}"] = Strided(source.axes())
+    return arguments
+
+
+def _trail_axes(routine: Routine) -> Axes:
+    """The trail holds the state before every step, as it lies in the lanes."""
+    return "tiles", "steps", routine.size, routine.width
 
 
 def _forward_signature(routine: Routine) -> Signature:
-    arguments, trail, cost = _common(routine)
+    arguments = _shared_arguments(routine)
     for i, part in enumerate(routine.parts):
         arguments[f"start{i}"] = Reads(("batch", *part.shape))
         arguments[f"path{i}"] = Writes(("kept", "batch", *part.shape))
-    return Signature({**arguments, "trail": Writes(trail, optional=True)}, cost, routine.width)
+    arguments["trail"] = Writes(_trail_axes(routine), optional=True)
+    return Signature(arguments, routine.cost, routine.width)
 
 
 def _backward_signature(routine: Routine) -> Signature:
-    arguments, trail, cost = _common(routine)
-    arguments["trail"] = Reads(trail)
+    arguments = _shared_arguments(routine)
+    arguments["trail"] = Reads(_trail_axes(routine))
     for i, part in enumerate(routine.parts):
         arguments[f"grad_path{i}"] = Reads(("kept", "batch", *part.shape))
         arguments[f"grad_start{i}"] = Writes(("batch", *part.shape))
-    for i, x in routine.active.items():  # a sum for each share, so that the total is repeatable
-        arguments[f"grad_source{i}"] = Writes((*["shares"] * x.input.shared, *x.axes()))
-    return Signature(arguments, 3 * cost, routine.width)
+    for i, source in routine.active.items():
+        axes = source.axes()
+        if source.input.shared:  # a sum for each share, so that the total is repeatable
+            axes = ("shares", *axes)
+        arguments[f"grad_source{i}"] = Writes(axes)
+    return Signature(arguments, 3 * routine.cost, routine.width)
 
 
-def _fetch(
-    args: Arguments, routine: Routine, emitter: Emitter, tile: Tile, step: Value | None
-) -> None:
-    """Bring in the sources of one step, or for None those that all steps share."""
-    for i, x in enumerate(routine.sources):
-        if x.timed != (step is not None):
-            continue
-        given, count = getattr(args, f"source{i}"), x.input.count
-        if x.input.shared:
-            emitter.shared[x.input] = given if step is None else given + step * count
-            continue
-        for piece in range(x.pieces):
-            rows = given.at(piece) if step is None else given.at(step, piece)
-            into = emitter.vectors(x.input).part(piece * count // x.pieces, count // x.pieces)
-            tile.fetch(into, rows, *given.strides[-2:])
+# Programs
 
 
-def _trail(args: Arguments, routine: Routine, tile: Tile, step: Value) -> Vectors:
-    offset = (tile.index * args.steps + step) * (routine.size * routine.width)
-    return Vectors(routine.size, routine.width, args.trail + offset)
+class _Pass:
+    """What the two passes share: the step's code, its state, and the reading of its sources."""
+
+    def __init__(
+        self, args: Arguments, routine: Routine, outputs: list[np.ndarray], effect: str
+    ) -> None:
+        self.args = args
+        self.routine = routine
+        self.emitter = Emitter(args, routine.graph, outputs, routine.width, [effect])
+        first_part = self.emitter.vectors(routine.parts[0].input)
+        self.state = Vectors(routine.size, routine.width, first_part.data)
+
+    def fetch_sources(self, tile: Tile, step: Value | None) -> None:
+        """Bring in the sources of one step, or for None those that all steps share."""
+        indices = []
+        if step is not None:
+            indices = [step]
+        for i, source in enumerate(self.routine.sources):
+            if source.timed != (step is not None):
+                continue
+            given = getattr(self.args, f"source{i}")
+            if source.input.shared:
+                self.emitter.shared[source.input] = given + sum(indices) * source.input.count
+                continue
+            for piece, into in enumerate(_pieces(self.emitter.vectors(source.input), source)):
+                tile.fetch(into, given.at(*indices, piece), *given.strides[-2:])
+
+    def trail(self, tile: Tile, step: Value) -> Vectors:
+        size = self.routine.size
+        offset = (tile.index * self.args.steps + step) * (size * tile.width)
+        return Vectors(size, tile.width, self.args.trail + offset)
+
+    def _rows(self, name: str, slot: Index, count: int) -> Pointer:
+        return getattr(self.args, name) + self.args.batch * slot * count
+
+    def fetch(self, tile: Tile, into: Vectors, name: str, slot: Index = 0) -> None:
+        """Read `[slot]` of the contiguous `(slots, batch, count)` argument of this name."""
+        tile.fetch(into, self._rows(name, slot, into.count), into.count)
+
+    def put(self, tile: Tile, source: Vectors, name: str, slot: Index = 0) -> None:
+        """The reverse of `fetch`."""
+        tile.put(source, self._rows(name, slot, source.count), source.count)
+
+
+def _pieces(vectors: Vectors, source: Source) -> list[Vectors]:
+    length = vectors.count // source.pieces
+    return [vectors.part(piece * length, length) for piece in range(source.pieces)]
+
+
+def _polish(args: Arguments, rotations: Vectors, shape: tuple[int, ...]) -> None:
+    graph = Graph()
+    rough = graph.input(rotations.count, active=False)
+    polished = geometry.polish(graph.symbols(rough).reshape(*shape))
+    emitter = Emitter(args, graph, [polished.ids.ravel()], rotations.width)
+    emitter.vectors(rough).copy(rotations)
+    rotations.copy(emitter.run()[0])
 
 
 @declares(_forward_signature)
 def forward(args: Arguments, routine: Routine) -> None:
-    following = np.concatenate([part.following for part in routine.parts])
-    emitter = Emitter(args, routine.graph, [following], routine.width, ["flag"])
-    state, rotations, graph = routine.state(emitter), routine.parts[0], Graph()
-    rough = graph.input(rotations.input.count, active=False)
-    polished = symbolic.polish(graph.symbols(rough).reshape(*rotations.shape))
-    polisher = Emitter(args, graph, [polished.ids.ravel()], routine.width)
-
-    for _, start, stop in args.split(args.tiles):
-        for index in loop(start, stop):
-            tile = Tile(index, args.batch, routine.width)
-            for i, _, units in routine.split(state):
-                tile.fetch(units, getattr(args, f"start{i}"), units.count)
-            _fetch(args, routine, emitter, tile, None)
-            for step in loop(0, args.steps):
-                with when(args.trail.given()):
-                    _trail(args, routine, tile, step).copy(state)
-                _fetch(args, routine, emitter, tile, step)
-                state.copy(emitter.run()[0])
-                with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
-                    polisher.vectors(rough).copy(state)
-                    state.part(0, rough.count).copy(polisher.run()[0])
-                with when(args.slots[step] >= 0):
-                    for i, part, units in routine.split(state):
-                        tile.put(
-                            units, _slot(args, f"path{i}", args.slots[step], units), units.count
-                        )
-                        if part.restarts:
-                            units.clear()
-
-
-def _slot(args: Arguments, name: str, slot: Operand, units: Vectors) -> Pointer:
-    return getattr(args, name) + args.batch * slot * units.count
+    """Take the steps, write the states that are kept, and leave a trail if it is wanted."""
+    march = _Pass(args, routine, [routine.following], "flag")
+    parts = routine.split(march.state)
+    for index in args.items(args.tiles):
+        tile = Tile(index, args.batch, routine.width)
+        for i, part in enumerate(parts):
+            march.fetch(tile, part, f"start{i}")
+        march.fetch_sources(tile, None)
+        for step in loop(0, args.steps):
+            with when(args.trail.given()):
+                march.trail(tile, step).copy(march.state)
+            march.fetch_sources(tile, step)
+            march.state.copy(march.emitter.run()[0])
+            with when((step % POLISH_EVERY).equals(POLISH_EVERY - 1)):
+                _polish(args, parts[0], routine.parts[0].shape)
+            with when(args.slots[step] >= 0):
+                for i, part in enumerate(parts):
+                    march.put(tile, part, f"path{i}", args.slots[step])
+                    if routine.parts[i].restarts:
+                        part.clear()
 
 
 @declares(_backward_signature)
 def backward(args: Arguments, routine: Routine) -> None:
-    """Each step is computed again from the trail, and then backwards."""
-    own = {i: x for i, x in routine.active.items() if not x.input.shared}
-    wanted = [np.concatenate([part.input.ids() for part in routine.parts])]
-    wanted += [x.input.ids() for x in own.values()]
-    outputs = [routine.gradients.of(ids).ids for ids in wanted]
-    emitter = Emitter(args, routine.graph, outputs, routine.width, ["accumulate"])
-    seeds, arrived = emitter.vectors(routine.seeds), Vectors(routine.size, routine.width)
-    totals = {i: Vectors(x.input.count, routine.width) for i, x in own.items() if not x.timed}
-
-    def put(i: int, units: Vectors, step: Operand) -> None:
-        pieces = own[i].pieces
-        for piece in range(pieces):
-            part = units.part(piece * units.count // pieces, units.count // pieces)
-            tile.put(part, _slot(args, f"grad_source{i}", step * pieces + piece, part), part.count)
-
+    """From the last step to the first, compute each again from the trail, and then backwards."""
+    march = _BackwardPass(args, routine)
     for share, start, stop in args.split(args.tiles):
-        sums = _SharedSums(args, routine, emitter, share)
+        sums = _SharedSums(args, routine, march.emitter, share)
         for index in loop(start, stop):
             tile = Tile(index, args.batch, routine.width)
-            _fetch(args, routine, emitter, tile, None)
-            for units in seeds, *totals.values():
-                units.clear()
+            march.begin(tile)
             for done in loop(0, args.steps):
                 step = args.steps - 1 - done
                 with when(args.slots[step] >= 0):
-                    for (i, part, units), (*_, seed) in zip(
-                        routine.split(arrived), routine.split(seeds), strict=True
-                    ):
-                        tile.fetch(
-                            units,
-                            _slot(args, f"grad_path{i}", args.slots[step], units),
-                            units.count,
-                        )
-                        for j in units.indices():  # spare lanes must not count towards any sum
-                            seed[j] = where(
-                                tile.own(), units[j] if part.restarts else units[j] + seed[j], 0.0
-                            )
-                routine.state(emitter).copy(_trail(args, routine, tile, step))
-                _fetch(args, routine, emitter, tile, step)
-                earlier, *others = emitter.run()
-                seeds.copy(earlier)
-                for i, units in zip(own, others, strict=True):
-                    if i not in totals:
-                        put(i, units, step)
-                        continue
-                    for j in units.indices():
-                        totals[i][j] += units[j]
+                    march.add_kept_gradient(tile, args.slots[step])
+                march.step_back(tile, step)
                 sums.flush(step)
-            for i, _, units in routine.split(seeds):
-                tile.put(units, getattr(args, f"grad_start{i}"), units.count)
-            for i, units in totals.items():
-                put(i, units, 0)
+            march.finish(tile)
         sums.flush(None)
 
 
+class _BackwardPass(_Pass):
+    """The gradients of a tile's state, and of the sources that its samples do not share."""
+
+    def __init__(self, args: Arguments, routine: Routine) -> None:
+        self._own = {i: x for i, x in routine.active.items() if not x.input.shared}
+        wanted = [np.concatenate([part.input.ids() for part in routine.parts])]
+        wanted += [source.input.ids() for source in self._own.values()]
+        outputs = [routine.gradients.of(ids).ids for ids in wanted]
+        super().__init__(args, routine, outputs, "accumulate")
+        self._seeds = self.emitter.vectors(routine.seeds)  # the gradient of the state
+        self._totals = {  # over the steps
+            i: Vectors(source.input.count, routine.width)
+            for i, source in self._own.items()
+            if not source.timed
+        }
+
+    def begin(self, tile: Tile) -> None:
+        self.fetch_sources(tile, None)
+        self._seeds.clear()
+        for total in self._totals.values():
+            total.clear()
+
+    def add_kept_gradient(self, tile: Tile, slot: Value) -> None:
+        for i, seeds in enumerate(self.routine.split(self._seeds)):
+            arrived = Vectors(seeds.count, seeds.width)
+            self.fetch(tile, arrived, f"grad_path{i}", slot)
+            for j in seeds.indices():
+                gradient = arrived[j]
+                if not self.routine.parts[i].restarts:
+                    gradient = gradient + seeds[j]
+                seeds[j] = where(tile.own(), gradient, 0.0)  # spare lanes must add to no sum
+
+    def step_back(self, tile: Tile, step: Value) -> None:
+        self.state.copy(self.trail(tile, step))
+        self.fetch_sources(tile, step)
+        of_state, *of_sources = self.emitter.run()
+        self._seeds.copy(of_state)
+        for i, gradient in zip(self._own, of_sources, strict=True):
+            if self._own[i].timed:
+                self._put_gradient(tile, i, gradient, step)
+            else:
+                for j in gradient.indices():
+                    self._totals[i][j] += gradient[j]
+
+    def finish(self, tile: Tile) -> None:
+        for i, seeds in enumerate(self.routine.split(self._seeds)):
+            self.put(tile, seeds, f"grad_start{i}")
+        for i, total in self._totals.items():
+            self._put_gradient(tile, i, total, 0)
+
+    def _put_gradient(self, tile: Tile, i: int, gradient: Vectors, step: Index) -> None:
+        source = self._own[i]
+        for piece, vectors in enumerate(_pieces(gradient, source)):
+            self.put(tile, vectors, f"grad_source{i}", step * source.pieces + piece)
+
+
 class _SharedSums:
-    """One share's gradients of the inputs that all samples share."""
+    """One share's gradients of the sources that all samples share."""
 
     def __init__(self, args: Arguments, routine: Routine, emitter: Emitter, share: Value) -> None:
-        self._rows = []
-        for i, x in routine.active.items():
-            if x.input.shared:
-                length = math.prod([args.steps] * x.timed, start=x.input.count)
-                out, sums = getattr(args, f"grad_source{i}") + share * length, emitter.sums[x.input]
-                for j in loop(0, length):
-                    out[j] = 0.0
-                sums.clear()
-                self._rows.append((x.timed, out, sums))
+        self._rows: list[tuple[bool, Pointer, Vectors]] = []
+        for i, source in routine.active.items():
+            if not source.input.shared:
+                continue
+            length = source.input.count
+            if source.timed:
+                length = args.steps * length
+            out = getattr(args, f"grad_source{i}") + share * length
+            for j in loop(0, length):  # a share may have no samples
+                out[j] = 0.0
+            sums = emitter.sums[source.input]
+            sums.clear()
+            self._rows.append((source.timed, out, sums))
 
     def flush(self, step: Value | None) -> None:
         """Write out those of one step, or for None those that all steps share."""
         for timed, out, sums in self._rows:
-            if timed == (step is not None):
-                row = out if step is None else out + step * sums.count
-                for j in sums.indices():
-                    row[j] += sums[j].fold()
-                sums.clear()
+            if timed != (step is not None):
+                continue
+            if step is not None:
+                out = out + step * sums.count
+            for j in sums.indices():
+                out[j] += sums[j].fold()
+            sums.clear()

@@ -1,0 +1,112 @@
+"""Orders the operations of a graph, and fuses elementwise ones into as few loops as it can.
+
+Within a loop, a value passes from one function to the next in a register. Between loops it goes
+through memory, which is what bounds a large step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..graph.graph import FUNCTIONS, Graph
+
+_MOST_SLICES = 9  # into which one operation is cut, since each adds to the code
+_SHORTEST_SLICE = 16
+
+
+class Task(NamedTuple):
+    """An operation of the graph, or a slice of an elementwise one. The arrays hold ids."""
+
+    name: str
+    operands: tuple[np.ndarray, ...]
+    results: np.ndarray
+
+    @property
+    def is_loop(self) -> bool:
+        """Whether it applies an elementwise function to more than one entry."""
+        return self.name in FUNCTIONS and len(self.results) > 1
+
+    @property
+    def is_scalar(self) -> bool:
+        """Whether it applies an elementwise function to one entry."""
+        return self.name in FUNCTIONS and len(self.results) == 1
+
+    def reads(self) -> tuple[np.ndarray, ...]:
+        """The operands whose values it needs. The last of an accumulation is only a target."""
+        if self.name.startswith("accumulate"):
+            return self.operands[:-1]
+        return self.operands
+
+
+class Schedule:
+    """The tasks that compute the `outputs`, and those whose names start as `effects`.
+
+    Attributes:
+        stages: The tasks, in order. A stage is one loop over several tasks, or a single task.
+        stage_of: For each id, the index of the stage that computes it, or -1.
+    """
+
+    def __init__(self, graph: Graph, outputs: np.ndarray, effects: Sequence[str]) -> None:
+        self.stages: list[list[Task]] = []
+        self.stage_of = np.full(graph.count, -1)
+        # For the results of loops: the first result of the same task, the pass that computes this
+        # one, and the number of passes.
+        self._first_of = np.full(graph.count, -1)
+        self._pass_of = np.full(graph.count, -1)
+        self._passes_of = np.zeros(graph.count, np.int64)
+        self._last_loop: dict[int, int] = {}  # by its number of passes
+        for op in graph.needed(outputs, effects):
+            for task in self._slices(Task(op.name, op.operands, op.ids())):
+                self._add(task)
+
+    def is_passed_on(self, ids: np.ndarray, stage: int) -> bool:
+        """Whether a loop computes each of these `ids` in the very pass that reads it."""
+        if self.stage_of[ids.flat[0]] != stage:
+            return False
+        same_task = (self._first_of[ids] == ids.flat[0]).all()
+        return bool(same_task and (self._pass_of[ids] == np.arange(len(ids))).all())
+
+    def _slices(self, task: Task) -> list[Task]:
+        """Cut up a function of interleaved results, so that the slices can join their loop.
+
+        The entries of many small matrices are computed by one loop over the matrices. A function of
+        all their entries then becomes one task for each entry, in that same loop.
+        """
+        if not task.is_loop:
+            return [task]
+        size = len(task.results)
+        for ids in task.operands:
+            passes = int(self._passes_of[ids].max())
+            if not _SHORTEST_SLICE <= passes < size <= passes * _MOST_SLICES or size % passes:
+                continue
+            count = size // passes
+            is_looped = self._passes_of[ids] > 0
+            if (self._pass_of[ids] == np.arange(size) // count)[is_looped].all():
+                return [
+                    Task(
+                        task.name, tuple(x[i::count] for x in task.operands), task.results[i::count]
+                    )
+                    for i in range(count)
+                ]
+        return [task]
+
+    def _add(self, task: Task) -> None:
+        size = len(task.results)
+        stage = self._last_loop.get(size, -1)
+        if not (task.is_loop and stage >= 0 and self._can_join(task, stage)):
+            stage = len(self.stages)
+            self.stages.append([])
+        self.stages[stage].append(task)
+        self.stage_of[task.results] = stage
+        if task.is_loop:
+            self._last_loop[size] = stage
+            self._first_of[task.results] = task.results[0]
+            self._pass_of[task.results] = np.arange(size)
+            self._passes_of[task.results] = size
+
+    def _can_join(self, task: Task, stage: int) -> bool:
+        return all(
+            self.stage_of[ids].max() < stage or self.is_passed_on(ids, stage)
+            for ids in task.operands
+        )
