@@ -1,9 +1,23 @@
 """Extends a graph by its own backward pass."""
 
+from collections.abc import Hashable
+from typing import NamedTuple
+
 import numpy as np
 
-from .graph import FUNCTIONS, Graph, Symbols
+from .graph import FUNCTIONS, Graph, Symbols, concatenate
 from .operations import ONE, ZERO, Operation
+
+
+class _ThinProducts(NamedTuple):
+    """Terms `left @ right` of the gradient of a matrix that multiplies a few vectors at a time.
+
+    Each alone would write the whole matrix, so they wait and are taken side by side as one product.
+    """
+
+    target: np.ndarray
+    left: list[Symbols]
+    right_transposed: list[Symbols]
 
 
 class Gradients:
@@ -20,12 +34,16 @@ class Gradients:
         for index, ids in enumerate(shared):
             self._shared_input_of[ids] = index
 
+        self._thin_products: dict[Hashable, _ThinProducts] = {}  # by their target
+
         operations = graph.needed(outputs, ())
         self._add(outputs, seeds)
         for op in reversed(operations):
+            self._add_thin_products(op.first, op.first + op.size)
             gradient = self.of(op.ids())
             if (gradient.ids != ZERO).any():
                 self._pull(op, gradient)
+        self._add_thin_products(0, graph.count)
         for ids in shared:
             self._accumulate(ids[self._gradient_of[ids] != ZERO])
 
@@ -59,8 +77,20 @@ class Gradients:
             return
         if self._is_one_shared_input(target):
             self._graph.add("accumulate", [left.ids, right.ids, target.ids], 0, active=False)
+        elif left.shape[2] < min(target.shape[1:]):
+            key = (target.shape, target.ids.tobytes())
+            products = self._thin_products.setdefault(key, _ThinProducts(target.ids, [], []))
+            products.left.append(left)
+            products.right_transposed.append(right.mT)
         else:
             self._add(target.ids, left @ right)
+
+    def _add_thin_products(self, start: int, stop: int) -> None:
+        """Add those that the gradient of any id in `range(start, stop)` is waiting for."""
+        for key, (target, left, right_transposed) in list(self._thin_products.items()):
+            if ((target >= start) & (target < stop)).any():
+                del self._thin_products[key]
+                self._add(target, concatenate(left) @ concatenate(right_transposed).mT)
 
     def _add_at(self, tables: Symbols, terms: Symbols, indices: Symbols) -> None:
         if self._is_one_shared_input(tables):

@@ -4,10 +4,12 @@ What a twin would refuse, or would handle by a slower route, raises the flag `UN
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
+from ..._common.polish import newton_schulz
 from ..._common.series import CAYLEY_LIMIT, LIMIT, SKEW_TOLERANCE, approximations, defect_tolerance
 from ..native import closed_form
 from ..native.flags import HALVED, UNFIT
@@ -23,6 +25,12 @@ from .linalg import (
     solve_triangular,
     squared_norm,
 )
+
+# "tasp" is known only as far as it equals "split".
+_SERIES_OF = {"split": "split", "tasp": "split", "exp": "exp"}
+
+# With at least this many, a series on the columns costs less than the whole rotation.
+_DIMENSIONS_PER_COLUMN = 4
 
 
 @functools.lru_cache(maxsize=8)
@@ -79,40 +87,78 @@ def _polynomial(coefficients: Sequence[float], powers: Sequence[Symbols]) -> Sym
     return total
 
 
-def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
-    """`retraction(hat(z)) - I`. "tasp" is known only as far as it equals "split"."""
+def _closed_form(z: Symbols, kind: str) -> Symbols:
+    """`retraction(hat(z)) - I` for n = 2 and 3."""
     Z = hat(z)
-    graph = z.graph
-    beyond_limit = HALVED
+    x = (z * z).sum()[..., None, None]
+    if kind == "split":
+        z.graph.flag(HALVED, x > LIMIT["split"] ** 2)
     if kind == "tasp":
-        kind = "split"
-        beyond_limit = UNFIT
+        z.graph.flag(UNFIT, x > LIMIT["split"] ** 2)
+    series = _SERIES_OF.get(kind, kind)
+    return x(f"{series} 0") * Z + x(f"{series} 1") * (Z @ Z)
 
-    if Z.shape[-1] <= 3:
-        x = (z * z).sum()[..., None, None]
-        if kind == "split":
-            graph.flag(beyond_limit, x > LIMIT[kind] ** 2)
-        return x(f"{kind} 0") * Z + x(f"{kind} 1") * (Z @ Z)
-    if kind == "cayley":
-        graph.flag(UNFIT, ~(squared_norm(Z) < CAYLEY_LIMIT**2))
-        return solve(identity(Z) - Z * 0.5, Z, pivot=False)
 
+def _cayley(Z: Symbols, right: Symbols) -> Symbols:
+    """`(I - Z/2)^-1 right`."""
+    Z.graph.flag(UNFIT, ~(squared_norm(Z) < CAYLEY_LIMIT**2))
+    return solve(identity(Z) - Z * 0.5, right, pivot=False)
+
+
+def _checked_powers(Z: Symbols, series: str) -> list[Symbols]:
+    """`S`, `S^2` and `S^3` for `S = Z^2`. The last shows whether `Z` is within the series' limit."""
     S = Z @ Z
     powers = [S, S @ S, S @ S @ S]
-    graph.flag(UNFIT, ~(squared_norm(powers[2]) <= 2 * LIMIT[kind] ** 12))
-    _, even, odd = approximations(kind, eps, 3)[-1]
+    Z.graph.flag(UNFIT, ~(squared_norm(powers[2]) <= 2 * LIMIT[series] ** 12))
+    return powers
+
+
+def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
+    """`retraction(hat(z)) - I`."""
+    Z = hat(z)
+    if Z.shape[-1] <= 3:
+        return _closed_form(z, kind)
+    if kind == "cayley":
+        return _cayley(Z, Z)
+    powers = _checked_powers(Z, _SERIES_OF[kind])
+    _, even, odd = approximations(_SERIES_OF[kind], eps, len(powers))[-1]
     offset = Z + _polynomial(even, powers)
     if odd:
         offset = offset + Z @ _polynomial(odd, powers)
     return offset
 
 
+def _offset_times(z: Symbols, X: Symbols, kind: str, eps: float) -> Symbols:
+    """`_offset(z) @ X` for a few columns `X`, by products with the columns alone.
+
+    Only the check on the size of `z` multiplies whole matrices, and the backward pass skips that.
+    """
+    Z = hat(z)
+    terms = [Z @ X]
+    if kind == "cayley":
+        return _cayley(Z, terms[0])
+    _checked_powers(Z, _SERIES_OF[kind])
+    _, even, odd = approximations(_SERIES_OF[kind], eps, 4)[-1]
+    coefficients = [1.0]  # of Z, Z^2, ...
+    for pair in itertools.zip_longest(even, odd, fillvalue=0.0):
+        coefficients += pair
+    while len(terms) < len(coefficients):
+        terms.append(Z @ terms[-1])
+    total = z.graph.zeros()
+    for coefficient, term in reversed(list(zip(coefficients, terms, strict=True))):
+        if coefficient:
+            total = total + coefficient * term
+    return total
+
+
 def turn(R: Symbols, z: Symbols, kind: str, world: bool, eps: float) -> Symbols:
     """`R` turned by the retraction of the coordinates `z`, in the world's frame or the body's."""
-    D = _offset(z, kind, eps)
-    if world:
-        return R + D @ R
-    return R + R @ D
+    n, columns = R.shape[-2:]
+    if not world:
+        return R + R @ _offset(z, kind, eps)
+    if n > 3 and _DIMENSIONS_PER_COLUMN * columns <= n:
+        return R + _offset_times(z, R, kind, eps)
+    return R + _offset(z, kind, eps) @ R
 
 
 def retract(Z: Symbols, kind: str, eps: float) -> Symbols:
@@ -125,7 +171,7 @@ def retract(Z: Symbols, kind: str, eps: float) -> Symbols:
 
 def polish(R: Symbols) -> Symbols:
     """One Newton-Schulz step towards the nearest matrix with orthonormal columns."""
-    return R + R @ ((identity(R) - R.mT @ R) * 0.5)
+    return newton_schulz(R, identity(R))
 
 
 def check_rotation(R: Symbols, tolerance: float) -> None:
