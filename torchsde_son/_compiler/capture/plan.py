@@ -53,12 +53,12 @@ def _multiplications(entry: Entry) -> int:
     return math.prod(entry.results[0].shape) * entry.args[left].shape[-1]
 
 
-def _lanes(batch: int, dtype: torch.dtype) -> int:
-    """Two registers at a time hide more latency, if there are samples enough to fill them."""
-    from ..native.language import VECTOR_BYTES  # LLVM loads only when it is first needed
+def _lanes(tape: Tape, parts: int, dtype: torch.dtype) -> int:
+    """How many samples the kernel takes at once, if the state has this many `parts`."""
+    from ..native.march import choose_width  # LLVM loads only when it is first needed
 
-    width = VECTOR_BYTES // dtype.itemsize
-    return 2 * width if batch >= 4 * width else width
+    state_size = sum(math.prod(view.shape[1:]) for view in tape.inner.inputs[:parts])
+    return choose_width(batch_of(tape), state_size, dtype.itemsize)
 
 
 class Plan:
@@ -94,7 +94,7 @@ class Plan:
             self._leaves.append(number)
         self._sources = sources
         self._axes = [x.axes() for x in sources]
-        self._lanes = _lanes(self._batch, self._dtype)
+        self._lanes = _lanes(tape, len(restarts), self._dtype)
         routine = Routine(lowered.graph, parts, sources, self._lanes)
         self.work = routine.work
         self._march = March(routine, self._dtype)
@@ -107,7 +107,7 @@ class Plan:
         if batch == self._batch:
             return tape.inner == self._inner
         # One sample alone does not show where the samples lie.
-        if self._batch == 1 or _lanes(batch, self._dtype) > self._lanes:
+        if self._batch == 1 or _lanes(tape, len(restarts), self._dtype) > self._lanes:
             return False
         if not _differs_only_in_batch(self._inner, tape.inner, self._batch, batch):
             return False

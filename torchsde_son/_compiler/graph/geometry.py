@@ -106,7 +106,7 @@ def _cayley(Z: Symbols, right: Symbols) -> Symbols:
 
 
 def _checked_powers(Z: Symbols, series: str) -> list[Symbols]:
-    """`S`, `S^2` and `S^3` for `S = Z^2`. The last shows whether `Z` is within the series' limit."""
+    """`S`, `S^2` and `S^3` for `S = Z^2`. The last shows whether the series reaches `Z`."""
     S = Z @ Z
     powers = [S, S @ S, S @ S @ S]
     Z.graph.flag(UNFIT, ~(squared_norm(powers[2]) <= 2 * LIMIT[series] ** 12))

@@ -1,0 +1,116 @@
+"""Large steps in one kernel against plain torch, in value and gradient."""
+
+import pytest
+import torch
+from support import F32, F64, all_close, plain_torch, rotations, with_gradients
+from torch import nn
+
+import torchsde_son as son
+from torchsde_son._compiler.native.launch_march import March
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*is coarse")
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Lists the routine of each launch that gave a result."""
+    routines = []
+    launch = March.__call__
+
+    def noted(self, *arguments):
+        result = launch(self, *arguments)
+        if result is not None:
+            routines.append(self.routine)
+        return result
+
+    monkeypatch.setattr(March, "__call__", noted)
+    return routines
+
+
+def compare(sde, y0, method="stasp"):
+    """Over enough steps to include a correction of the rounding."""
+
+    def solve(compiled):
+        options = {"compile": compiled}
+        ys = son.sdeint(sde, y0, [0, 0.05, 0.18], dt=0.01, seed=3, method=method, options=options)
+        return with_gradients(ys, [y0, *sde.parameters()])
+
+    sde.to(y0.dtype)
+    y0.requires_grad_()
+    actual = solve(True)
+    with plain_torch():
+        expected = solve(False)
+    all_close(actual, expected, 1e-11 if y0.dtype == F64 else 1e-4)
+
+
+class Ring(son.SOnSDE):
+    """Each rotation has a coupling of its own to its neighbour, and feels the mean of all."""
+
+    def __init__(self, count):
+        super().__init__(3, "isotropic", rotations=count)
+        self.coupling = nn.Parameter(torch.rand(count, 1))
+        self.field = nn.Parameter(torch.tensor(0.7))
+
+    def drift(self, t, R):
+        pull = son.vee(R.mT @ R.roll(1, dims=1))
+        return self.coupling * pull.tanh() + self.field * R[..., 0].mean(1, keepdim=True)
+
+    def diffusion(self, t, R):
+        return 0.2
+
+
+@pytest.mark.parametrize(
+    ("batch", "count", "dtype", "width"),
+    [
+        (2, 37, F32, 2),  # no whole number of passes
+        pytest.param(1, 16, F64, 1, marks=pytest.mark.sweep),
+        pytest.param(3, 70, F32, 4, marks=pytest.mark.sweep),
+        pytest.param(17, 19, F64, 8, marks=pytest.mark.sweep),
+    ],
+)
+def test_many_rotations_in_few_samples(batch, count, dtype, width, launches):
+    compare(Ring(count), rotations(batch, count, dtype=dtype))
+    assert {routine.width for routine in launches} == {width}
+
+
+def test_a_thousand_rotations_are_one_kernel(launches):
+    sde = Ring(1024).requires_grad_(False)
+    R = rotations(2, 1024, dtype=F32)
+    actual = son.sdeint(sde, R, [0, 0.1], dt=0.01, seed=0, options={"compile": True})
+    assert launches
+    all_close([actual], [son.sdeint(sde, R, [0, 0.1], dt=0.01, seed=0)], 1e-5)
+
+
+class OnFrames(son.SOnSDE):
+    def __init__(self, n, columns, sigma):
+        super().__init__(n, "isotropic", columns=columns)
+        self.net = nn.Linear(n * columns, n * (n - 1) // 2)
+        self.sigma = sigma
+
+    def drift(self, t, X):
+        return self.net(X.flatten(1))
+
+    def diffusion(self, t, X):
+        return self.sigma
+
+
+@pytest.mark.parametrize(
+    ("n", "columns", "dtype", "method"),
+    [
+        (16, 1, F64, "stasp"),
+        pytest.param(16, 1, F32, "stasp", marks=pytest.mark.sweep),
+        pytest.param(9, 2, F64, "slem", marks=pytest.mark.sweep),
+        pytest.param(5, 1, F64, "cayley_em", marks=pytest.mark.sweep),
+        pytest.param(4, 1, F64, "lie_heun", marks=pytest.mark.sweep),
+    ],
+)
+def test_a_series_on_a_few_columns(n, columns, dtype, method, launches):
+    X = rotations(5, n=n, dtype=dtype)[..., :columns]
+    compare(OnFrames(n, columns, sigma=0.6), X, method)
+    assert launches
+
+
+@pytest.mark.filterwarnings("ignore:.*compile")
+def test_a_step_beyond_the_series_is_left_to_plain_torch(launches):
+    compare(OnFrames(16, 1, sigma=2.0), rotations(5, n=16)[..., :1])
+    assert not launches
