@@ -93,7 +93,6 @@ class Plan:
             sources.append(Source(x, tape.leaves[number][1].timed, pieces))
             self._leaves.append(number)
         self._sources = sources
-        self._axes = [x.axes() for x in sources]
         self._lanes = _lanes(tape, len(restarts), self._dtype)
         routine = Routine(lowered.graph, parts, sources, self._lanes)
         self.work = routine.work
@@ -171,10 +170,9 @@ class Plan:
     ) -> tuple[list[Tensor], int] | None:
         numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
         given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
-        lengths = {"steps": slots.steps, "batch": len(parts[0])}
         sources = [
-            _cast(x, self._dtype).reshape([lengths.get(axis, axis) for axis in axes])
-            for x, axes in zip(given, self._axes, strict=True)
+            _cast(x, self._dtype).reshape(source.shape(slots.steps, len(parts[0])))
+            for x, source in zip(given, self._sources, strict=True)
         ]
         unused = {i: x.detach() for i, x in enumerate(leaves) if i not in self._leaves}
         count = len(drawn)

@@ -1,6 +1,6 @@
 """Takes a run of steps of any graph, with one sample in each lane and the state in the cache."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from .emitter import Emitter
 from .language import VECTOR_BYTES, Index, Pointer, Value, loop, when, where
 from .signature import Axes, Declaration, Keeps, Reads, Signature, Strided, Writes, declares
 from .tiles import Tile, Vectors
+
+Axis = TypeVar("Axis", int, str)
 
 _OPERATIONS_IN_A_NANOSECOND = 15  # roughly, for choosing the number of threads
 _GAIN_OF_FUSION = 8  # how much less an elementwise function counts than a multiplication
@@ -46,13 +48,17 @@ class Source(NamedTuple):
     timed: bool  # whether it has a leading axis of steps
     pieces: int = 1
 
-    def axes(self) -> Axes:
-        axes: Axes = (self.pieces, "batch", self.input.count // self.pieces)
+    def shape(self, steps: Axis, batch: Axis) -> tuple[int | Axis, ...]:
+        """That of its tensor, given the lengths or the names of these two axes."""
+        shape: tuple[int | Axis, ...] = (self.pieces, batch, self.input.count // self.pieces)
         if self.input.shared:
-            axes = (self.input.count,)
+            shape = (self.input.count,)
         if self.timed:
-            return ("steps", *axes)
-        return axes
+            return (steps, *shape)
+        return shape
+
+    def axes(self) -> Axes:
+        return self.shape("steps", "batch")
 
 
 class Routine:
