@@ -11,6 +11,7 @@ from support import (
     METHODS,
     NOISES,
     all_close,
+    basis,
     close,
     equation,
     rotations,
@@ -158,3 +159,72 @@ def test_one_equation_serves_every_length_with_a_vector_for_each_rotation(method
         flat = equation(drift, diffusion, rotations=k, vector_dim=3 * k)
         all_close((Rs, xs), son.sdeint(flat, (R0, x0.flatten(1)), **arguments))
         assert xs.shape == (2, 2, k, 3) and torch.equal(xs[-1][sde.mask == 0], x0[sde.mask == 0])
+
+
+def least_energy(X, b, gap):
+    """`|u|^2 / 2` for the least `u` that moves `X` as `gap` does, from the whole linear map."""
+    moves = (basis(X.shape[-2]) @ X.unsqueeze(-3)).flatten(-2).mT
+    u = torch.linalg.pinv(moves * b.unsqueeze(-2), rtol=1e-12) @ moves @ gap.unsqueeze(-1)
+    return u.square().sum((-2, -1)) / 2
+
+
+def with_diagonal_noise(a, b, n, **options):
+    return equation(lambda t, *y: a, lambda t, *y: b, n, lambda t, *y: None, **options)
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "options"),
+    [(2, 1, {}), (7, 1, {}), (6, 3, {}), (4, 3, {}), (4, 4, {}), (5, 1, {"compile": True})],
+)
+def test_the_divergence_for_unequal_scales(n, p, options):
+    dim = n * (n - 1) // 2
+    a = torch.randn(4, dim, dtype=F64, requires_grad=True)
+    b = (0.1 + torch.rand(4, dim, dtype=F64)).requires_grad_()
+    X0 = rotations(4, n=n)[..., :p].requires_grad_()
+    sde = with_diagonal_noise(a, b, n, columns=p)
+    ts = torch.arange(6, dtype=F64) / 500
+    Xs, kl = son.sdeint(sde, X0, ts, method="slem", dt=0.002, logqp=True, options=options)
+    expected = least_energy(Xs[:-1], b, a) * 0.002
+    inputs = [a, b, X0]
+    close(kl, expected.detach())
+    actual, right = (
+        torch.autograd.grad(x.sum(), inputs, retain_graph=True) for x in (kl, expected)
+    )
+    all_close(actual, right, 1e-10)
+
+
+@pytest.mark.parametrize("silent", [False, True])
+def test_the_divergence_of_several_frames_and_a_vector(silent):
+    a = torch.randn(3, 2, 6, dtype=F64)
+    b = 0.1 + torch.rand(3, 2, 6, dtype=F64)
+    if silent:  # as for padding
+        a[0, 1] = 0
+        b[0, 1] = 0
+    rates = torch.tensor([[1.0, 0]])
+    scales = torch.tensor([[0.5, 0]])
+    sde = with_diagonal_noise((a, rates), (b, scales), 4, columns=2, rotations=2, vector_dim=2)
+    X0 = rotations(3, 2, n=4)[..., :2]
+    ts = torch.tensor([[0, 0, 0], [0.01, 0.005, 0.002]], dtype=F64)
+    _, kl = son.sdeint(sde, (X0, torch.zeros(2)), ts, method="slem", dt=0.01, logqp=True)
+    close(kl[0], (least_energy(X0, b, a).sum(1) + 2) * ts[1])
+
+
+def test_a_direction_on_the_sphere_that_the_noise_misses_is_reported():
+    b = torch.tensor([1.0, 0, 0.5], dtype=F64)  # at the first axis, only the last moves anything
+    sde = with_diagonal_noise(torch.ones(3), b, 3, columns=1)
+    with pytest.warns(UserWarning, match="KL divergence is infinite"):
+        _, kl = son.sdeint(sde, torch.eye(3, 1, dtype=F64), [0, 0.01], dt=0.01, logqp=True)
+    close(kl, [0.01 * 2])
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_the_divergence_in_float32_takes_memory_of_the_order_of_its_coefficients(p):
+    n = 32
+    a = torch.randn(4, n * (n - 1) // 2, dtype=F64)
+    b = torch.randn_like(a).exp() / 10
+    X0 = rotations(4, n=n)[..., :p]
+    sde = with_diagonal_noise(a.float(), b.float(), n, columns=p)
+    with torch.profiler.profile(profile_memory=True) as run:
+        _, kl = son.sdeint(sde, X0.float(), [0, 1e-3], method="slem", logqp=True)
+    assert max(event.self_cpu_memory_usage for event in run.events()) < 4 * p**2 * 4 * a.numel()
+    close(kl[0] / (least_energy(X0, b, a) * 1e-3), torch.ones(4), 1e-5)

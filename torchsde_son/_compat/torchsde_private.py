@@ -22,6 +22,7 @@ _EXPECTED = {
     "settings:METHODS.all": "",
 }
 
+_Rename = Callable[[object, Mapping[str, str]], Mapping[str, str]]
 _Check = Callable[[Any, Any], None]  # of `method` and `ts`, as the user gave them
 
 
@@ -91,8 +92,10 @@ def _surprises() -> list[str]:
     return surprises
 
 
-def register(solvers: Mapping[str, type], check: _Check) -> str | None:
+def register(solvers: Mapping[str, type], check: _Check, rename: _Rename) -> str | None:
     """Add `solvers` to torchsde's entry points. `check(method, ts)` sees every call first.
+
+    torchsde's own methods get `rename(sde, names)` in place of any `names`.
 
     The functions that the entry points look up when called are wrapped, rather than the entry
     points themselves, so that an earlier `from torchsde import sdeint` gains the methods too.
@@ -109,7 +112,7 @@ def register(solvers: Mapping[str, type], check: _Check) -> str | None:
             f"{'; '.join(surprises)}. `torchsde.sdeint` will not know the methods on SO(n), but "
             "`torchsde_son.sdeint` works as usual. torchsde 0.2.6 supports both."
         )
-    _wrap_contract(solvers, check)
+    _wrap_contract(solvers, check, rename)
     _wrap_return()
     _wrap_select(solvers)
     _wrap_adjoint(solvers)
@@ -118,7 +121,7 @@ def register(solvers: Mapping[str, type], check: _Check) -> str | None:
     return None
 
 
-def _wrap_contract(solvers: Mapping[str, type], check: _Check) -> None:
+def _wrap_contract(solvers: Mapping[str, type], check: _Check, rename: _Rename) -> None:
     """Their check would build the whole of `g` to see its shape, and a slow Brownian motion."""
     module = _find("_core.sdeint:")
     theirs = module.check_contract
@@ -137,6 +140,8 @@ def _wrap_contract(solvers: Mapping[str, type], check: _Check) -> None:
         check(method, ts)
         if isinstance(method, str) and method in solvers:
             return Wrapped(sde, names, logqp), y0, ts, bm, method, options
+        if names:
+            names = rename(sde, names)
         return theirs(sde, y0, ts, bm, method, adaptive, options, names, logqp)
 
     module.check_contract = check_contract

@@ -1,7 +1,11 @@
 """Adds the methods on SO(n) to `torchsde.sdeint` and `torchsde.sdeint_adjoint`."""
 
+from collections.abc import Mapping
+
 from .._common.messages import check_choice, near_match, warn
 from .._compat import torchsde_private as _torchsde
+from .._equation.base import SOnSDE
+from .._equation.roles import BOTH, is_written
 from .._time.times import Times
 from .solvers import METHODS
 
@@ -18,7 +22,16 @@ def _check(method: object, ts: object) -> None:
         check_choice("method", method, known)
 
 
+def _rename(sde: object, names: Mapping[str, str]) -> Mapping[str, str]:
+    """torchsde would let the `f_and_g` of an `SOnSDE` overrule a method that `names` chooses."""
+    if not (isinstance(sde, SOnSDE) and is_written(sde, BOTH)):
+        return names
+    if names.keys().isdisjoint(("drift", "diffusion", BOTH)):
+        return names
+    return {BOTH: "", "drift_and_diffusion_prod": "", **names}  # no method has the empty name
+
+
 def install() -> None:
-    failure = _torchsde.register(METHODS, _check)
+    failure = _torchsde.register(METHODS, _check, _rename)
     if failure:
         warn(failure)

@@ -1,39 +1,63 @@
 """The class that users subclass to write an equation."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
-import torch
+import numpy as np
 import torchsde
 from torch import Tensor
+from torch.nn import Module
 
 from .._common.messages import check_choice
-from .._common.modes import full_precision
 from .._compat.torch_private import submodules
-from .._geometry.algebra import dimension, hat
+from .._geometry.algebra import dimension
 from .coordinate import CoordinateEquation
-from .report import Moment
-from .roles import ROLES, absent
-from .space import Space, State
+from .embedding import Embedded
+from .roles import BOTH, ROLES, absent, is_written, still_uses
+from .space import Space
+
+_Part: TypeAlias = Tensor | np.ndarray | float | None
+# With `vector_dim` it is a pair, for the rotations and for the vector.
+Coefficient: TypeAlias = _Part | tuple[_Part, _Part]
 
 _DECLARED = ("sde_type", "noise", "frame", "rotations", "vector_dim", "state_dependent", "columns")
 
 
-def check_count(name: str, value: Any, least: int) -> int:
+def check_count(name: str, value: object, least: int) -> int:
+    """`value` as an `int`, if it is an integer and is not below `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, but is {value!r}.")
     return int(value)
 
 
-def space_of(sde: Any, count: int | None = None, each: bool = False) -> Space:
+def space_of(sde: "SOnSDE", count: int | None = None, each: bool = False) -> Space:
     """`count` is the number of rotations, for an equation that leaves it open."""
     rotations = count if sde.rotations == -1 else sde.rotations
     return Space(sde.n, rotations, sde.vector_dim, sde.frame == "world", sde.columns, each)
 
 
-def flat_space(sde: Any, length: int) -> Space:
+def flat_space(sde: "SOnSDE", length: int) -> Space:
     """That of a flat state. If the rotations are left open, each has its vector."""
-    return space_of(sde, max(1, length // space_of(sde, 1).flat_size), each=sde.rotations == -1)
+    count = max(1, length // space_of(sde, 1).flat_size)
+    return space_of(sde, count, each=sde.rotations == -1)
+
+
+class _IfOneCallGivesBoth:
+    """A flat method that exists only for an equation with `drift_and_diffusion`.
+
+    torchsde prefers `f_and_g` to `f` and `g` wherever it finds one, even to a subclass's own.
+    """
+
+    def __init__(self, method: Callable[..., tuple[Tensor, Tensor]]) -> None:
+        self._method = method
+
+    def __get__(self, sde: "SOnSDE | None", cls: type) -> Callable[..., tuple[Tensor, Tensor]]:
+        if sde is None:
+            return self._method
+        if is_written(sde, BOTH) and still_uses(sde, SOnSDE, "f", "g", "g_prod"):
+            return self._method.__get__(sde, cls)
+        raise AttributeError(self._method.__name__)
 
 
 class SOnSDE(torchsde.BaseSDE):
@@ -43,7 +67,7 @@ class SOnSDE(torchsde.BaseSDE):
     `dim = n(n-1)/2` coordinates of `hat`. `R` is `(batch, n, n)`, and `t` is a 0-dim tensor,
     or `(batch,)` where each sample has its own times.
     Constants may leave out the batch axis. The normal drift that keeps an Itô equation on the
-    group is implied.
+    group is implied. Where the two share work, define `drift_and_diffusion(t, R)` in their place.
 
     Args:
         n: The size of the matrices.
@@ -82,41 +106,71 @@ class SOnSDE(torchsde.BaseSDE):
     ) -> None:
         check_choice("noise", noise, ("isotropic", "diagonal", "general"))
         check_choice("sde_type", sde_type, ("ito", "stratonovich"))
-        frame = ("body" if columns is None else "world") if frame is None else frame
+        if frame is None:
+            frame = "body" if columns is None else "world"
         check_choice("frame", frame, ("body", "world"))
+        n = check_count("n", n, 2)
+        if rotations not in (None, -1):
+            rotations = check_count("rotations", rotations, 1)
+        if columns is not None:
+            columns = check_count("columns", columns, 1)
+            if columns > n or frame == "body":
+                raise ValueError(
+                    f"`columns` is at most n = {n}, and they are moved from the left, in the world "
+                    f"frame; but it is {columns}, with frame={frame!r}."
+                )
+
         # On the flat state every kind of noise is what torchsde calls general.
         super().__init__(noise_type="general", sde_type=sde_type)
-        self.n = check_count("n", n, 2)
-        self.dim = dimension(self.n)
-        self.noise, self.frame, self.state_dependent = noise, frame, bool(state_dependent)
-        self.rotations = (
-            rotations if rotations in (None, -1) else check_count("rotations", rotations, 1)
-        )
-        self.columns = None if columns is None else check_count("columns", columns, 1)
-        if self.columns and (self.columns > self.n or frame == "body"):
-            raise ValueError(
-                f"`columns` is at most n = {n}, and they are moved from the left, in the world "
-                f"frame; but it is {columns}, with frame={frame!r}."
-            )
+        self.n = n
+        self.dim = dimension(n)
+        self.noise = noise
+        self.frame = frame
+        self.state_dependent = bool(state_dependent)
+        self.rotations = rotations
+        self.columns = columns
         self.vector_dim = check_count("vector_dim", vector_dim, 0)
-        if noise == "general" and noise_dim is None:
-            raise ValueError("noise='general' needs `noise_dim`, the number of Brownian motions.")
-        size = None if rotations == -1 else space_of(self).size
-        self.noise_dim = size if noise_dim is None else check_count("noise_dim", noise_dim, 1)
-        if noise != "general" and self.noise_dim != size:
-            raise ValueError(
-                f"noise={noise!r} has {size or 'as many'} Brownian motions here, but `noise_dim` "
-                f"is {noise_dim}. Leave it out, or use noise='general'."
-            )
+        self.noise_dim = self._count_channels(noise_dim)
         self._check_class_attributes()
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _count_channels(self, noise_dim: int | None) -> int | None:
+        """The number of Brownian motions, or None where `y0` decides it."""
+        if noise_dim is not None:
+            noise_dim = check_count("noise_dim", noise_dim, 1)
+        if self.noise == "general":
+            if noise_dim is None:
+                raise ValueError(
+                    "noise='general' needs `noise_dim`, the number of Brownian motions."
+                )
+            return noise_dim
+        size = None if self.rotations == -1 else space_of(self).size
+        if noise_dim not in (None, size):
+            raise ValueError(
+                f"noise={self.noise!r} has {size or 'as many'} Brownian motions here, but "
+                f"`noise_dim` is {noise_dim}. Leave it out, or use noise='general'."
+            )
+        return size
+
+    def _check_class_attributes(self) -> None:
+        """torchsde's habit of `sde_type = ...` in the class body must not be overruled unseen."""
+        for name in _DECLARED:
+            stated = getattr(type(self), name, None)
+            given = vars(self)[name]
+            if isinstance(stated, str | int) and stated != given:
+                raise ValueError(
+                    f"{type(self).__name__} sets `{name} = {stated!r}` in its body, but its "
+                    f"constructor gave {given!r}. Pass `{name}={stated!r}` to `SOnSDE.__init__`."
+                )
+
+    # A module may be assigned in place of a method.
+
+    def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, value)
         if name in ROLES and name in submodules(self):
             # Where torch keeps a module, the method of the same name would hide it.
             self.__dict__[name] = value
 
-    def add_module(self, name: str, module: torch.nn.Module | None) -> None:
+    def add_module(self, name: str, module: Module | None) -> None:
         if name in ROLES:
             setattr(self, name, module)
         else:
@@ -126,96 +180,88 @@ class SOnSDE(torchsde.BaseSDE):
         super().__delattr__(name)
         self.__dict__.pop(name, None)
 
-    def _check_class_attributes(self) -> None:
-        """torchsde's habit of `sde_type = ...` in the class body must not be overruled unseen."""
-        for name in _DECLARED:
-            stated, given = getattr(type(self), name, None), vars(self)[name]
-            if isinstance(stated, str | int) and stated != given:
-                raise ValueError(
-                    f"{type(self).__name__} sets `{name} = {stated!r}` in its body, but its "
-                    f"constructor gave {given!r}. Pass `{name}={stated!r}` to `SOnSDE.__init__`."
-                )
+    # The methods that a subclass writes. A type checker lets `*x: Any, **_: Any` be overridden by
+    # any parameters, so by `x` or by none.
 
     @absent
-    def drift(self, t: Tensor, R: Tensor, *x: Tensor) -> Any:
+    def drift(self, t: Tensor, R: Tensor, /, *x: Any, **_: Any) -> Coefficient:
         """The drift `a`, `(batch, dim)`. Leave it out or return None for no drift."""
+        if is_written(self, BOTH):
+            return self.drift_and_diffusion(t, R, *x)[0]
+        return None
 
     @absent
-    def diffusion(self, t: Tensor, R: Tensor, *x: Tensor) -> Any:
+    def diffusion(self, t: Tensor, R: Tensor, /, *x: Any, **_: Any) -> Coefficient:
         """The diffusion, shaped as `noise` says. Leave it out or return None for no noise."""
+        if is_written(self, BOTH):
+            return self.drift_and_diffusion(t, R, *x)[1]
+        return None
 
     @absent
-    def prior_drift(self, t: Tensor, R: Tensor, *x: Tensor) -> Any:
+    def drift_and_diffusion(
+        self, t: Tensor, R: Tensor, /, *x: Any, **_: Any
+    ) -> tuple[Coefficient, Coefficient]:
+        """Optional: both coefficients from one call, so that a network they share runs once.
+
+        It takes the place of any `drift` and `diffusion` of the same class or of a parent. One
+        that a subclass defines, or that is assigned to the instance, replaces its half in turn.
+        """
+        a = None
+        b = None
+        if is_written(self, "drift"):
+            a = self.drift(t, R, *x)
+        if is_written(self, "diffusion"):
+            b = self.diffusion(t, R, *x)
+        return a, b
+
+    @absent
+    def prior_drift(self, t: Tensor, R: Tensor, /, *x: Any, **_: Any) -> Coefficient:
         """Optional: the drift of a prior with the same diffusion, for `logqp=True`."""
+        return None
 
     @absent
-    def stratonovich_correction(self, t: Tensor, R: Tensor, *x: Tensor) -> Any:
+    def stratonovich_correction(self, t: Tensor, R: Tensor, /, *x: Any, **_: Any) -> Coefficient:
         """Optional: the Itô drift less the Stratonovich drift, `(batch, dim)`, in closed form.
 
         It is half the sum over j of the derivative of `b_j` along `R hat(b_j)`. Without this
         method, autograd finds it.
         """
+        return None
 
     # The same equation on torchsde's flat state, for torchsde's own methods.
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift on the flat state `(batch, n*n)`, with the Itô normal drift."""
-        return self._flat_drift("drift", t, y)
+        return self._embedded(t, y).f()
 
     def h(self, t: Tensor, y: Tensor) -> Tensor:
         """The prior drift, as `f`."""
-        return self._flat_drift("prior_drift", t, y)
+        return self._embedded(t, y, logqp=True).h()
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion on the flat state, `(batch, n*n, noise_dim)`."""
-        units = torch.eye(self._read(y)[0].channels, dtype=y.dtype, device=y.device)
-        return self._flat_noise(t, y, units[:, None]).movedim(0, -1)
+        return self._embedded(t, y).g(None)
 
     def g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`g(t, y) @ v` without building `g`."""
-        return self._flat_noise(t, y, v)
+        return self._embedded(t, y).g(v)
 
-    def _read(self, y: Tensor, logqp: bool = False) -> tuple[CoordinateEquation, State]:
+    @_IfOneCallGivesBoth
+    def f_and_g(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`f` and `g`, from one call of `drift_and_diffusion`."""
+        return self._embedded(t, y).f_and_g(None)
+
+    @_IfOneCallGivesBoth
+    def f_and_g_prod(self, t: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`f` and `g_prod`, from one call of `drift_and_diffusion`."""
+        return self._embedded(t, y).f_and_g(v)
+
+    def _embedded(self, t: Tensor, y: Tensor, logqp: bool = False) -> Embedded:
         space = flat_space(self, y.shape[-1])
         if y.ndim != 2 or y.shape[1] != space.flat_size:
             raise ValueError(
                 f"The flat state must be (batch, {space.flat_size}), but is {tuple(y.shape)}."
             )
         state = space.unflatten(y)
-        equation = CoordinateEquation(self, space, state, (len(y),), logqp=logqp)
-        equation.unchecked.clear()
-        return equation, state
-
-    def _flat_noise(self, t: Tensor, y: Tensor, dW: Tensor) -> Tensor:
-        equation, state = self._read(y)
-        space = equation.space
-        at = Moment.apart(t)
-        with full_precision(y.device):
-            z = equation.assemble(at, state, 1.0, dW, None, equation.diffusion(at, state))
-            v = z.coordinates().expand(*dW.shape[:-2], len(y), space.size)
-            return space.flatten(space.velocity(state, v))
-
-    def _flat_drift(self, role: str, t: Tensor, y: Tensor) -> Tensor:
-        equation, state = self._read(y, logqp=role == "prior_drift")
-        space = equation.space
-        at = Moment.apart(t)
-        with full_precision(y.device):
-            a = equation.evaluate(role, at, state)
-            a = y.new_zeros(()) if a is None else a
-            velocity = space.velocity(state, a.expand(len(y), space.size))
-            b = equation.diffusion(at, state) if self.sde_type == "ito" else None
-            if b is not None:
-                pinning = space.act(state.R, _sum_of_squares(equation, b)) / 2
-                velocity = velocity._replace(R=velocity.R + pinning)
-            return space.flatten(velocity)
-
-
-def _sum_of_squares(equation: CoordinateEquation, b: Tensor) -> Tensor:
-    """`sum_j hat(b_j)^2` for each rotation."""
-    space = equation.space
-    if equation.noise == "general":
-        B = hat(space.split(b.movedim(-1, 0))[0])
-        return (B @ B).sum(0)
-    # The square of a basis matrix is -1 at two places on the diagonal.
-    scales = space.split(equation.scales(b).expand(-1, space.size))[0]
-    return -torch.diag_embed(hat(scales).square().sum(-1))
+        equation = CoordinateEquation(self, space, state, (len(y),), logqp=logqp, checks_axes=False)
+        return Embedded(equation, t, state)

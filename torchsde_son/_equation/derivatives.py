@@ -1,8 +1,7 @@
 """Derivatives of a user's function, in whichever mode torch is in."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -17,21 +16,31 @@ Linear = Callable[[Tensor], Tensor]
 
 
 class Independent(Exception):
-    """A function does not depend on its argument."""
+    """Autograd finds that a function does not depend on its argument."""
 
 
 class _CloneInferenceTensors(TorchFunctionMode):
     """Autograd refuses tensors made under `inference_mode`, but takes their clones."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(
-            Tensor, lambda x: x.clone() if x.is_inference() else x, (args, kwargs or {})
-        )
-        return func(*args, **kwargs)
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        args, named = tree_map_only(Tensor, _outside_inference, (args, kwargs or {}))
+        return func(*args, **named)
+
+
+def _outside_inference(x: Tensor) -> Tensor:
+    if x.is_inference():
+        return x.clone()
+    return x
 
 
 @contextlib.contextmanager
-def _recording() -> Iterator[None]:
+def _building_a_graph() -> Iterator[None]:
     if torch.is_inference_mode_enabled():
         with torch.inference_mode(False), torch.enable_grad(), _CloneInferenceTensors():
             yield
@@ -47,34 +56,45 @@ def pullback(function: Linear, x: Tensor, after: Sequence[Tensor]) -> tuple[Tens
     The product raises `Independent` if it finds that the value does not depend on `x`.
     `after` lists the tensors with a long history that the function reads.
     """
+    value, product, _ = pullback_with_extras(lambda x: (function(x), []), x, after)
+    return value, product
+
+
+def pullback_with_extras(
+    function: Callable[[Tensor], tuple[Tensor, list[Tensor]]], x: Tensor, after: Sequence[Tensor]
+) -> tuple[Tensor, Linear, list[Tensor]]:
+    """As `pullback`, for a function that also returns tensors whose derivative is not wanted."""
     if torch.compiler.is_compiling() or transformed():
-        value, products = torch.func.vjp(function, x)[:2]
-        return value, lambda cotangent: products(cotangent)[0]
+        value, products, *rest = torch.func.vjp(function, x, has_aux=True)
+        return value, lambda cotangent: products(cotangent)[0], rest[0]
 
     # Autograd searches all of the graph that is deeper than `x`. From a leaf that is every earlier
     # step, which would make a solve quadratic. So `x` is tied to the end of that history.
-    tied = torch.is_grad_enabled() and not recorder()
-    ties = [y.flatten()[:0].sum() for y in after if tied and y.requires_grad]
-    with _recording():
+    ties = []
+    if torch.is_grad_enabled() and not recorder():
+        ties = [y.flatten()[:0].sum() for y in after if y.requires_grad]
+    with _building_a_graph():
         x = sum(ties, x) if ties else probe(x)
-        value = function(x)
+        value, extras = function(x)
 
     def product(cotangent: Tensor) -> Tensor:
-        if value.requires_grad:
-            again = torch.is_grad_enabled()
-            (result,) = torch.autograd.grad(
-                value, x, cotangent, retain_graph=True, create_graph=again, allow_unused=True
-            )
-            if result is not None:
-                return result
-        raise Independent
+        if not value.requires_grad:
+            raise Independent
+        again = torch.is_grad_enabled()
+        (result,) = torch.autograd.grad(
+            value, x, cotangent, retain_graph=True, create_graph=again, allow_unused=True
+        )
+        if result is None:
+            raise Independent
+        return result
 
-    return value, product
+    return value, product, extras
 
 
 def pushforward(product: Linear, like: Tensor) -> Linear:
     """The Jacobian-vector product, from the vector-Jacobian product for a value `like` this."""
-    return pullback(product, torch.zeros_like(like), after=[like])[1]
+    _, transposed = pullback(product, torch.zeros_like(like), after=[like])
+    return transposed
 
 
 def drop_probe_graph(x: Tensor, connected: bool) -> Tensor:
@@ -84,4 +104,11 @@ def drop_probe_graph(x: Tensor, connected: bool) -> Tensor:
     """
     if torch.compiler.is_compiling() or transformed() or not x.requires_grad:
         return x
-    return x if torch.is_grad_enabled() and (connected or sources([x], [])[1]) else x.detach()
+    if not torch.is_grad_enabled():
+        return x.detach()
+    if connected:
+        return x
+    _, leaves = sources([x], [])
+    if leaves:
+        return x
+    return x.detach()

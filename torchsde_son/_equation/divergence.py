@@ -1,41 +1,155 @@
 """A step's share of the KL divergence: Girsanov's `|u|^2 |h| / 2`, where `b u = a - prior`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import matrix_rank, vector_norm
 
-from .._common.modes import any_or_defer
-from .._common.recording import recorder
+from .._common.modes import any_or_defer, largest
+from .._common.recording import recorder, sealed
+from .._compat.torch_private import without_modes
+from . import frames
+from .report import Report
+from .space import Space, State
+
+_OUT_OF_REACH = (
+    "`drift - prior_drift` has a part that the diffusion cannot produce, so the true KL "
+    "divergence is infinite. `logqp` leaves that part out, as torchsde does."
+)
 
 
-def diagonal(a: Tensor, prior: Tensor, b: Tensor, h: Any, direction: int) -> Tensor:
+class Girsanov(NamedTuple):
+    """The divergence for one space and kind of noise. The attributes are an `Equation`'s."""
+
+    space: Space
+    noise: str
+    direction: int
+    autocast: torch.dtype | None
+
+    def share(
+        self,
+        report: Report,
+        y: State,
+        h: float | Tensor,
+        a: Tensor | None,
+        prior: Tensor | None,
+        b: Tensor | None,
+    ) -> Tensor:
+        """That of a step of length `h`, `(batch, 1)`. Any leading axes of steps are kept."""
+        noise = "isotropic" if b is None else self.noise
+        a = self._or_zero(a, y)
+        prior = self._or_zero(prior, y)
+        b = self._or_zero(b, y)
+        if self.space.columns:
+            return self._on_frames(report, y, h, a - prior, b, noise)
+        if noise == "general":
+            return self._general(report, h, a, prior, b)
+        return sealed(diagonal, a, prior, b, h, self.direction)
+
+    def _or_zero(self, coefficient: Tensor | None, y: State) -> Tensor:
+        if coefficient is None:
+            return y.R.new_zeros(1, self.space.size)
+        return coefficient
+
+    def _general(
+        self, report: Report, h: float | Tensor, a: Tensor, prior: Tensor, b: Tensor
+    ) -> Tensor:
+        kl, missed = sealed(general, a, prior, b, h, self.direction, self.autocast)
+        report.warn(_OUT_OF_REACH, missed)
+        return kl
+
+    def _on_frames(
+        self, report: Report, y: State, h: float | Tensor, gap: Tensor, b: Tensor, noise: str
+    ) -> Tensor:
+        """Only what moves the frames counts, so the gap and the noise are compared as motions."""
+        space = self.space
+        lead = y.R.shape[: -len(space.shape)]
+        gap = gap.expand(*lead, space.size)
+        zero = gap.new_zeros(1, 1)
+        if noise == "diagonal":
+            return self._diagonal_on_frames(report, y, h, gap, b.expand_as(gap))
+        if noise == "isotropic":
+            scales = frames.scales_of_entries(space, b)
+            return diagonal(frames.motion(space, y, gap), zero, scales, h, self.direction)
+        columns = b.expand(*lead, -1, -1).movedim(-1, 0)
+        reach = frames.motion(space, y, columns).movedim(0, -1)
+        return self._general(report, h, frames.motion(space, y, gap), zero, reach)
+
+    def _diagonal_on_frames(
+        self, report: Report, y: State, h: float | Tensor, gap: Tensor, b: Tensor
+    ) -> Tensor:
+        """Each frame, and each entry of the vector, has noise of its own and is taken by itself."""
+        space = self.space
+        gap, vector_gap = space.split(gap)
+        b, vector_b = space.split(b)
+        squares, is_singular = sealed(frames.least_squared_norm, y.R, b, gap)
+        if _any(is_singular):
+            motion = frames.motion_of_frames(y.R, gap)
+            reach = frames.reach(y.R, b)
+            length = h.unsqueeze(-1) if space.axes and isinstance(h, Tensor) else h
+            kl = self._general(report, length, motion, motion.new_zeros(1, 1), reach)
+            if space.axes:
+                kl = kl.sum(-2)
+        else:
+            squares = reported(squares, is_singular)
+            if space.axes:
+                squares = squares.sum(-2)
+            kl = squares * (h * (self.direction / 2))
+        if not space.vector_dim:
+            return kl
+        is_silent = vector_b == 0
+        missed = (is_silent & (vector_gap != 0)).any(-1)
+        report.warn(_OUT_OF_REACH, missed)
+        u = torch.where(is_silent, 0, vector_gap) / torch.where(is_silent, 1, vector_b)
+        return reported(kl + _energy(u, h, self.direction), missed)
+
+
+def _any(condition: Tensor) -> bool:
+    """For a branch that a kernel need not repeat, as it has the condition `reported`."""
+    if not recorder():
+        return any_or_defer(condition)
+    with without_modes():
+        return bool(largest(condition))
+
+
+def diagonal(a: Tensor, prior: Tensor, b: Tensor, h: float | Tensor, direction: int) -> Tensor:
+    """The share for noise that is a scale for each coordinate. All three are `(..., size)`."""
     gap = a - prior
-    return _energy(gap / torch.where((gap == 0) & (b == 0), 1, b), h, direction)
+    is_idle = (gap == 0) & (b == 0)
+    return _energy(gap / torch.where(is_idle, 1, b), h, direction)
 
 
 def general(
-    a: Tensor, prior: Tensor, b: Tensor, h: Any, direction: int, autocast: torch.dtype | None
+    a: Tensor,
+    prior: Tensor,
+    b: Tensor,
+    h: float | Tensor,
+    direction: int,
+    autocast: torch.dtype | None,
 ) -> tuple[Tensor, Tensor]:
-    """And whether a part of the gap is out of the noise's reach."""
+    """The share for a matrix `b`, and whether a part of the gap is out of the noise's reach."""
     # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
     size = (a.detach().abs() + prior.detach().abs()).sum(-1) + b.detach().square().sum((-2, -1))
-    eps, coarse = torch.finfo(b.dtype).eps, 4 * torch.finfo(autocast).eps if autocast else 0.0
+    eps = torch.finfo(b.dtype).eps
+    coarse = 4 * torch.finfo(autocast).eps if autocast else 0.0
     u, missed = least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse)
     return reported(_energy(u, h, direction), missed), missed
 
 
 def reported(kl: Tensor, missed: Tensor) -> Tensor:
     """`kl` itself. A kernel cannot warn, so it hands back the steps with anything `missed`."""
-    return recording.whole(_reported, kl, missed) if (recording := recorder()) else kl
+    recording = recorder()
+    if recording:
+        return recording.whole(_reported, kl, missed)
+    return kl
 
 
 def _reported(kl: Tensor, missed: Tensor) -> Tensor:
     return kl.clone()
 
 
-def _energy(u: Tensor, h: Any, direction: int) -> Tensor:
+def _energy(u: Tensor, h: float | Tensor, direction: int) -> Tensor:
     return u.square().sum(-1, keepdim=True) * (h * (direction / 2))
 
 
@@ -45,36 +159,41 @@ def least_norm(b: Tensor, gap: Tensor, slack: Tensor, share: float) -> tuple[Ten
     It may be off by the `slack`, and by that `share` of the gap. The shapes are `(..., size, m)`,
     `(..., size)` and `(...)`.
     """
-    if recording := recorder():
+    recording = recorder()
+    if recording:
         return recording.whole(least_norm, b, gap, slack, share)
     # A singular value that is only rounding would swamp the gradient, so the cut is well above it.
     cut = 32 * max(b.shape[-2:]) * torch.finfo(b.dtype).eps
-    rows, columns = _scales(b.detach(), cut)
-    u = (
-        torch.linalg.pinv(b / (rows * columns), rtol=b.new_full((), cut))
-        * (gap.unsqueeze(-2) / rows.mT)
-    ).sum(-1)
-    u = u / columns.squeeze(-2)
+    rows, columns = _equilibration(b.detach(), cut)
+    inverse = torch.linalg.pinv(b / (rows * columns), rtol=b.new_full((), cut))
+    u = (inverse * (gap.unsqueeze(-2) / rows.mT)).sum(-1) / columns.squeeze(-2)
+
+    gap = gap.detach()
     terms = b.detach() * u.detach().unsqueeze(-2)
-    rest, size = (
-        vector_norm(x, dim=-1) for x in (gap.detach() - terms.sum(-1), terms.abs().sum(-1))
-    )
-    return u, rest > slack + share * torch.maximum(size, vector_norm(gap.detach(), dim=-1))
+    residual = vector_norm(gap - terms.sum(-1), dim=-1)
+    size = torch.maximum(vector_norm(terms.abs().sum(-1), dim=-1), vector_norm(gap, dim=-1))
+    return u, residual > slack + share * size
 
 
-def _scales(b: Tensor, cut: float) -> tuple[Tensor, Tensor]:
+def _equilibration(b: Tensor, cut: float) -> tuple[Tensor, Tensor]:
     """Divisors for the rows and for the columns, where small ones are real and not rounding.
 
     They are real if the matrix, with them scaled up, clearly has a higher rank.
     """
-    rows, columns = (b.abs().amax(axis, keepdim=True) for axis in (-1, -2))
-    largest = rows.amax(-2, keepdim=True)
-    rows, columns = (torch.where(x > 0, x / largest, 1) for x in (rows, columns))
+    rows = b.abs().amax(-1, keepdim=True)
+    columns = b.abs().amax(-2, keepdim=True)
+    peak = rows.amax(-2, keepdim=True)
+    rows = torch.where(rows > 0, rows / peak, 1)
+    columns = torch.where(columns > 0, columns / peak, 1)
     if not any_or_defer(torch.minimum(rows, columns) < 1e-3):
         return torch.ones_like(rows), torch.ones_like(columns)
-    plain, by_rows, by_columns = (
-        matrix_rank(x.nan_to_num(), rtol=b.new_full((), rtol))[..., None, None]
-        for x, rtol in [(b, cut), (b / rows, 1e-2), (b / columns, 1e-2)]
-    )
-    use_rows = (by_rows > plain) & (by_rows >= by_columns)
-    return torch.where(use_rows, rows, 1), torch.where((by_columns > plain) & ~use_rows, columns, 1)
+    as_given = _rank(b, cut)
+    by_rows = _rank(b / rows, 1e-2)
+    by_columns = _rank(b / columns, 1e-2)
+    use_rows = (by_rows > as_given) & (by_rows >= by_columns)
+    use_columns = (by_columns > as_given) & ~use_rows
+    return torch.where(use_rows, rows, 1), torch.where(use_columns, columns, 1)
+
+
+def _rank(A: Tensor, cut: float) -> Tensor:
+    return matrix_rank(A.nan_to_num(), rtol=A.new_full((), cut))[..., None, None]

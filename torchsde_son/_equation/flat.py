@@ -1,7 +1,7 @@
 """Reads a plain torchsde SDE whose state is a flattened rotation, by projecting it on the group."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +10,12 @@ from .._common.messages import check_choice
 from .._common.modes import transformed
 from .._geometry import tangent
 from .._time.clock import plain
-from .equation import Equation
+from .equation import Coefficients, Equation
 from .increment import Increment
 from .report import Moment
 from .space import Space, State
 
+# torchsde's methods, by their keys in `names`.
 NAMES = {
     "drift": "f",
     "diffusion": "g",
@@ -23,10 +24,19 @@ NAMES = {
     "drift_and_diffusion": "f_and_g",
     "drift_and_diffusion_prod": "f_and_g_prod",
 }
-_PARTS = {role: {part[0] for part in name.split("_and_")} for role, name in NAMES.items()}
+# The coefficients that each has a hand in.
+_COEFFICIENTS = {
+    "f": {"f"},
+    "g": {"g"},
+    "h": {"h"},
+    "g_prod": {"g"},
+    "f_and_g": {"f", "g"},
+    "f_and_g_prod": {"f", "g"},
+}
 
 
 def check_attributes(sde: Any) -> None:
+    """Refuse what is no SDE in torchsde's sense."""
     for name in ("noise_type", "sde_type"):
         if not hasattr(sde, name):
             raise ValueError(
@@ -37,8 +47,18 @@ def check_attributes(sde: Any) -> None:
     check_choice("sde_type", sde.sde_type, ("ito", "stratonovich"))
 
 
+class _Call(NamedTuple):
+    R: Tensor
+    result: object
+
+
 class FlatEquation(Equation):
-    """Every noise type becomes general noise, which is only built if a derivative needs it."""
+    """Every noise type becomes general noise, which is only built if a derivative needs it.
+
+    Args:
+        at: The start of the solve, where `g` may have to be called to count its channels.
+        bm: The Brownian motion, if one was given.
+    """
 
     noise = "general"
 
@@ -47,67 +67,82 @@ class FlatEquation(Equation):
         sde: Any,
         at: Moment,
         y: State,
-        names: Mapping[str, str] | None,
+        names: Mapping[str, str],
         logqp: bool,
         direction: int,
         batch_shape: tuple[int, ...],
         bm: Any,
     ) -> None:
         super().__init__(sde, y, logqp, direction, batch_shape)
-        self.space, self._diagonal = Space(y.R.shape[-1]), sde.noise_type == "diagonal"
-        self.methods = _methods(sde, names or {})
+        self.space = Space(y.R.shape[-1])
+        self.methods = _methods(sde, names)
         if logqp and "h" not in self.methods:
             raise ValueError(f"`logqp=True` needs the prior drift `{type(sde).__name__}.h(t, y)`.")
-        self._first_call: tuple[str, Tensor, Any] | None = None
+        self.shares_a_call = "f_and_g" in self.methods and not {"f", "g"} <= self.methods.keys()
+        self._is_diagonal = sde.noise_type == "diagonal"
+        self.spare_channel = logqp and self._is_diagonal  # torchsde appends the KL to the state
+        # The call that counts the channels also serves the first step, lest a stream lose an item.
+        self._unused_calls: dict[str, _Call] = {}
         self.channels = self._count_channels(at, y, bm)
-        self.spare_channel = logqp and self._diagonal  # torchsde appends the KL to the state
 
     def _count_channels(self, at: Moment, y: State, bm: Any) -> int:
-        if self._diagonal:
+        if self._is_diagonal:
             return self.space.flat_size
         if self.sde.noise_type == "scalar":
             return 1
-        if bm is not None and ("g_prod" in self.methods or "f_and_g_prod" in self.methods):
+        if bm is not None and self._first_of("g_prod", "f_and_g_prod"):
             return int(bm.shape[-1])
-        if name := self._first("f_and_g", "g"):
-            result = self.call(name, at, self.space.flatten(y))
-            self._first_call = name, y.R, result
-            return int((result if name == "g" else result[1]).shape[-1])
-        if callable(replaced := getattr(self.sde, "g", None)):
-            return int(replaced(at.t, self.space.flatten(y)).shape[-1])
+        flat = self.space.flatten(y)
+        name = self._first_of("f_and_g", "g")
+        if name:
+            result = self.call(name, at, flat)
+            self._unused_calls[name] = _Call(y.R, result)
+            return int(_by_name(name, result)["g"].shape[-1])
+        if callable(getattr(self.sde, "g", None)):  # `names` has replaced it, but it has the size
+            return int(self.sde.g(at.t, flat).shape[-1])
         raise ValueError("`sde` has only `g_prod`, so its noise has no known size. Pass `bm`.")
 
-    def _first(self, *names: str) -> str | None:
-        return next((name for name in names if name in self.methods), None)
+    def _first_of(self, *names: str) -> str | None:
+        for name in names:
+            if name in self.methods:
+                return name
+        return None
 
     def _run(self, name: str, at: Moment, y: State, *dW: Tensor) -> dict[str, Tensor]:
         """Call a method such as `f_and_g`, and give its checked results by name."""
-        if (first := self._first_call) and first[0] == name:
-            self._first_call = None
-        if first and first[0] == name and first[1] is y.R:  # the call that counted the channels
-            results = first[2]
+        earlier = self._unused_calls.pop(name, None) if self._unused_calls else None
+        if earlier and earlier.R is y.R:
+            result = earlier.result
         else:
-            results = self.call(name, at, self.space.flatten(y), *dW)
-        parts = name.split("_and_")
-        checked = {}
-        for part, result in zip(parts, results if len(parts) > 1 else [results], strict=True):
-            matrix = part == "g" and not self._diagonal
-            shape = (self.batch, self.space.flat_size, *[self.channels] * matrix)
-            if not isinstance(result, Tensor) or result.shape != shape:
-                seen = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
-                raise ValueError(
-                    f"`{part}` of a torchsde SDE with noise_type={self.sde.noise_type!r} must "
-                    f"return shape {shape} here, but `{name}` gave {seen}."
-                )
-            checked[part] = plain(result).to(self.dtype)
-        return checked
+            result = self.call(name, at, self.space.flatten(y), *dW)
+        return {part: self._checked(name, part, x) for part, x in _by_name(name, result).items()}
 
-    def _coordinates(self, y: State, flat: Tensor) -> Tensor:
-        """Project `(..., batch, n*n)` on the tangent space."""
+    def _checked(self, name: str, part: str, value: object) -> Tensor:
+        shape: tuple[int, ...] = (self.batch, self.space.flat_size)
+        if part == "g" and not self._is_diagonal:
+            shape += (self.channels,)
+        if isinstance(value, Tensor) and value.shape == shape:
+            return plain(value).to(self.dtype)
+        seen = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise ValueError(
+            f"`{part}` of a torchsde SDE with noise_type={self.sde.noise_type!r} must return "
+            f"shape {shape} here, but `{name}` gave {seen}."
+        )
+
+    def _project(self, y: State, flat: Tensor) -> Tensor:
+        """The coordinates of the tangent part of `(..., batch, n*n)`."""
         return tangent.coordinates(y.R, flat.unflatten(-1, y.R.shape[1:]))
 
-    def _times(self, g: Tensor, dW: Tensor) -> Tensor:
-        return g * dW if self._diagonal else (g @ dW.unsqueeze(-1)).squeeze(-1)
+    def _project_columns(self, at: Moment, y: State, columns: Tensor) -> Tensor:
+        """The columns of `g`, `(channels, batch, n*n)`, as general noise."""
+        if not (torch.compiler.is_compiling() or transformed()):
+            at.report.flat_noises.append((y.R.detach(), columns.detach()))
+        return self._project(y, columns).movedim(0, -1)
+
+    def _columns(self, g: Tensor) -> Tensor:
+        if self._is_diagonal:
+            g = torch.diag_embed(g)
+        return g.movedim(-1, 0)
 
     def _drift_and_noise(self, at: Moment, y: State, dW: Tensor) -> tuple[Tensor, Tensor]:
         """`f` and `g dW`, from the same methods that torchsde would use."""
@@ -119,7 +154,11 @@ class FlatEquation(Equation):
             parts = self._run("f_and_g", at, y)
         else:
             parts = {**self._run("f", at, y), **self._run("g", at, y)}
-        return parts["f"], parts["g_prod"] if "g_prod" in parts else self._times(parts["g"], dW)
+        if "g_prod" in parts:
+            return parts["f"], parts["g_prod"]
+        if self._is_diagonal:
+            return parts["f"], parts["g"] * dW
+        return parts["f"], (parts["g"] @ dW.unsqueeze(-1)).squeeze(-1)
 
     def increment(
         self, at: Moment, y: State, h: float | Tensor, dW: Tensor, sde_type: str
@@ -128,48 +167,66 @@ class FlatEquation(Equation):
             return super().increment(at, y, h, dW, sde_type)
         f, noise = self._drift_and_noise(at, y, dW)
         at.report.flat_noises.append((y.R.detach(), noise.detach()))
-        return Increment(
-            None, h, None, self._coordinates(y, f * h + noise), None, Increment(f, h, None, noise)
-        )
+        z = self._project(y, f * h + noise)
+        return Increment(None, h, None, z, unprojected=Increment(f, h, None, noise))
+
+    def coefficients(self, at: Moment, y: State) -> Coefficients:
+        if not self.shares_a_call:
+            return self.drift(at, y), self.diffusion(at, y)
+        parts = self._run("f_and_g", at, y)
+        a = self._project(y, parts["f"])
+        return a, self._project_columns(at, y, self._columns(parts["g"]))
 
     def drift(self, at: Moment, y: State) -> Tensor:
-        if name := self._first("f", "f_and_g"):
-            return self._coordinates(y, self._run(name, at, y)["f"])
-        still = y.R.new_zeros(self.batch, self.channels)
-        return self._coordinates(y, self._run("f_and_g_prod", at, y, still)["f"])
+        name = self._first_of("f", "f_and_g")
+        if name:
+            return self._project(y, self._run(name, at, y)["f"])
+        no_noise = y.R.new_zeros(self.batch, self.channels)
+        return self._project(y, self._run("f_and_g_prod", at, y, no_noise)["f"])
 
     def prior_drift(self, at: Moment, y: State) -> Tensor:
-        return self._coordinates(y, self._run("h", at, y)["h"])
+        return self._project(y, self._run("h", at, y)["h"])
 
     def diffusion(self, at: Moment, y: State) -> Tensor:
-        if name := self._first("g", "f_and_g"):
-            g = self._run(name, at, y)["g"]
-            columns = (torch.diag_embed(g) if self._diagonal else g).movedim(-1, 0)
-        else:
-            name = "g_prod" if "g_prod" in self.methods else "f_and_g_prod"
-            units = torch.eye(self.channels, dtype=self.dtype, device=self.device)
-            dWs = units[:, None].repeat(1, self.batch, 1)
-            columns = torch.stack([self._run(name, at, y, dW)["g_prod"] for dW in dWs])
-        if not (torch.compiler.is_compiling() or transformed()):
-            at.report.flat_noises.append((y.R.detach(), columns.detach()))
-        return self._coordinates(y, columns).movedim(0, -1)
+        name = self._first_of("g", "f_and_g")
+        if name:
+            return self._project_columns(at, y, self._columns(self._run(name, at, y)["g"]))
+        name = self._first_of("g_prod") or "f_and_g_prod"
+        units = torch.eye(self.channels, dtype=self.dtype, device=self.device)
+        dWs = units[:, None].repeat(1, self.batch, 1)
+        columns = torch.stack([self._run(name, at, y, dW)["g_prod"] for dW in dWs])
+        return self._project_columns(at, y, columns)
 
 
-def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, str]:
+def _by_name(name: str, result: Any) -> dict[str, Tensor]:
+    """What a method returned, by the names of its parts: "f" and "g" for `f_and_g`."""
+    parts = name.split("_and_")
+    if len(parts) == 1:
+        return {name: result}
+    return dict(zip(parts, result, strict=True))
+
+
+def _methods(sde: object, names: Mapping[str, str]) -> dict[str, str]:
     """What `sde` calls each of torchsde's methods that it has."""
-    methods, chosen = {}, [role for role, name in names.items() if name != NAMES[role]]
+    replaced: set[str] = set()
+    for role, name in names.items():
+        check_choice("key of `names`", role, NAMES)
+        if not callable(getattr(sde, name, None)):
+            raise ValueError(f"`names` asks for {name!r}, which `sde` does not define.")
+        if name != NAMES[role]:
+            replaced |= _COEFFICIENTS[NAMES[role]]
+    methods = {}
     for role, standard in NAMES.items():
-        method = getattr(sde, names.get(role, standard), None)
-        if role in names and not callable(method):
-            raise ValueError(f"`names` asks for {names[role]!r}, which `sde` does not define.")
         # A method that `names` has not chosen must not hide a part of one that it has.
-        stale = role not in names and any(_PARTS[role] & _PARTS[other] for other in chosen)
-        if callable(method) and not stale:
-            methods[standard] = names.get(role, standard)
-    have = set(methods)
-    if not (have & {"f_and_g", "f_and_g_prod"} or ("f" in have and have & {"g", "g_prod"})):
+        is_outdated = bool(_COEFFICIENTS[standard] & replaced)
+        if role in names:
+            methods[standard] = names[role]
+        elif callable(getattr(sde, standard, None)) and not is_outdated:
+            methods[standard] = standard
+    sufficient = ({"f", "g"}, {"f", "g_prod"}, {"f_and_g"}, {"f_and_g_prod"})
+    if not any(needed <= methods.keys() for needed in sufficient):
         raise ValueError(
             "`sde` must define `f` and `g`, `f` and `g_prod`, `f_and_g` or `f_and_g_prod`, "
-            f"but has {sorted(have) or 'none of them'}."
+            f"but has {sorted(methods) or 'none of them'}."
         )
     return methods

@@ -1,14 +1,17 @@
 """An equation without its noise, which carries a log density in place of the KL divergence."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from .base import SOnSDE
 from .coordinate import CoordinateEquation
-from .derivatives import Independent, drop_probe_graph, pullback
+from .derivatives import Independent, Linear
+from .increment import Increment
+from .linearization import linearize
 from .report import Moment
-from .space import State
+from .space import Space, State
 
 
 class FlowEquation(CoordinateEquation):
@@ -18,42 +21,59 @@ class FlowEquation(CoordinateEquation):
     own field. With `probes`, `(count, batch, size)`, it is Hutchinson's estimate.
     """
 
-    probes: Tensor | None = None
+    def __init__(
+        self,
+        sde: SOnSDE,
+        space: Space,
+        y: State,
+        batch_shape: tuple[int, ...],
+        names: Mapping[str, str],
+        direction: int,
+        probes: Tensor | None = None,
+    ) -> None:
+        super().__init__(sde, space, y, batch_shape, names, direction=direction, holds=True)
+        self.logqp = True
+        self.state_dependent = True
+        self._stand_in = None
+        self._probes = probes
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.methods.pop("diffusion", None)
-        self.logqp, self.state_dependent, self.sde_type = True, True, "stratonovich"
-        self._unread = None
+    def is_noisy(self) -> bool:
+        return False
 
-    def diffusion_and_correction(self, at: Moment, y: State) -> tuple[None, None]:
-        return None, None
+    def diffusion(self, at: Moment, y: State) -> None:
+        return None
 
-    def diffusion_and_derivative(self, at: Moment, y: State, J: Tensor | None) -> tuple[None, None]:
-        return None, None
+    def increment(
+        self, at: Moment, y: State, h: float | Tensor, dW: Tensor, sde_type: str
+    ) -> Increment:
+        def drift(at: Moment, y: State) -> tuple[Tensor | None, None]:
+            return self.drift(at, y), None
 
-    def drift(self, at: Moment, y: State) -> Tensor:
-        zero, parts = y.R.new_zeros(self.batch, self.space.size), State(y.R, y.x).parts()
-
-        def displaced(v: Tensor) -> Tensor:
-            a = self.evaluate("drift", at, self.space.displace(y, v))
-            return zero if a is None else a.expand_as(zero)
-
-        (a, product), connected = (
-            pullback(displaced, zero, parts),
-            any(x.requires_grad for x in parts),
-        )
-        units = torch.eye(zero.shape[1], dtype=zero.dtype, device=zero.device)[:, None]
-        directions = units if self.probes is None else self.probes
+        linear = linearize(drift, self.space, at, y, "drift", "")
+        a = linear.value
+        if a is None:
+            a = y.R.new_zeros(self.batch, self.space.size)
         try:
-            self.check_samples_are_apart(a, product, "drift")
-            total = sum((product(v.expand_as(zero)) * v).sum(-1, keepdim=True) for v in directions)
-            self._divergence = drop_probe_graph(
-                total / (1 if self.probes is None else len(directions)), connected
-            )
+            divergence = self._divergence(a, linear.product)
         except Independent:
-            self._divergence = zero[:, :1]
-        return drop_probe_graph(a, connected)
+            divergence = a.new_zeros(self.batch, 1)
+        change = linear.finished(divergence * -h)
+        return Increment(linear.finished(a), h, None, None, change)
 
-    def step_kl(self, at: Moment, y: State, h: Any, a: Any, b: Any) -> Tensor:
-        return self._divergence * -h
+    def increment_with_derivative(
+        self, at: Moment, y: State, h: float | Tensor, dW: Tensor, J: Tensor | None
+    ) -> tuple[Increment, None, None]:
+        return self.increment(at, y, h, dW, self.sde_type), None, None
+
+    def _divergence(self, a: Tensor, product: Linear) -> Tensor:
+        """`(batch, 1)`, for one backward pass in each direction."""
+        total = a.new_zeros(self.batch, 1)
+        if self._probes is not None:
+            for probe in self._probes:
+                total = total + (product(probe) * probe).sum(-1, keepdim=True)
+            return total / len(self._probes)
+        positions = torch.arange(self.space.size, device=a.device)
+        for index in range(self.space.size):
+            unit = (positions == index).to(a.dtype).expand_as(a)
+            total = total + product(unit)[:, index : index + 1]
+        return total

@@ -5,71 +5,101 @@ itself runs once, so an equation with a memory does not notice.
 """
 
 import contextlib
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._compat.torch_private import LightDispatchMode, schema, tree_map_only, without_subclasses
+from .._compat.torch_private import (
+    LightDispatchMode,
+    has_storage,
+    schema,
+    storage_id,
+    tree_map_only,
+    without_subclasses,
+)
+
+_CHANGED_SAMPLES = (0, -1)  # one for each copy
 
 
-class _Shadows(LightDispatchMode):
-    def __init__(self) -> None:
+class SampleAxes(LightDispatchMode):
+    """Enter it, call a function of these tensors, `(batch, ...)`, and then ask `of` its result."""
+
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
         super().__init__()
-        self.of: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._batch = len(arguments[0])
+        # By `id`: each tensor, held so that the `id` stays its own, and its copies.
+        self._copies: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        for x in arguments:
+            copies = [_with_another_sample(x, sample) for sample in _CHANGED_SAMPLES]
+            self._copies[id(x)] = (x, copies)
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, shadows = kwargs or {}, []
-        writes = schema(func).is_mutable or "batch_norm" in func.__name__
+    def of(self, x: Tensor) -> set[int]:
+        """The axes of `x` whose entry `i` follows sample `i` alone."""
+        if id(x) not in self._copies:
+            return set()
+        _, copies = self._copies[id(x)]
+        axes = {axis for axis, length in enumerate(x.shape) if length == self._batch}
+        for sample, copy in zip(_CHANGED_SAMPLES, copies, strict=True):
+            changed = copy != x
+            axes = {i for i in axes if 0 < changed.select(i, sample).sum() == changed.sum()}
+        return axes
 
-        def shadow(x: Tensor, which: int) -> Tensor:
-            return self.of[id(x)][1][which] if id(x) in self.of else x.clone() if writes else x
-
-        # What fails here, or draws random numbers, is left without a shadow.
-        if (
-            torch.Tag.nondeterministic_seeded not in func.tags
-            and "scalar_dense" not in func.__name__
-        ):
-            with contextlib.suppress(RuntimeError, IndexError), without_subclasses():
-                for which in 0, 1:
-                    given = tree_map_only(
-                        Tensor, functools.partial(shadow, which=which), (args, kwargs)
-                    )
-                    shadows.append(_listed(func(*given[0], **given[1])))
+    def __torch_dispatch__(
+        self,
+        func: Any,
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        kwargs = kwargs or {}
+        repetitions = self._repeat(func, args, kwargs)
         result = func(*args, **kwargs)
-        for x, *own in zip(_listed(result), *shadows, strict=False):
-            if len(own) == 2 and isinstance(x, Tensor) and own[0].shape == own[1].shape == x.shape:
-                same = func.__name__.startswith("lift_fresh")
-                self.of[id(x)] = x, [y.clone() for y in own] if same else own
+        if repetitions:
+            for x, *copies in zip(_listed(result), *repetitions, strict=False):
+                self._keep(x, copies)
         return result
 
+    def _repeat(
+        self, func: Any, args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> list[Sequence[Tensor]]:
+        """The results on each copy. There are none for what fails, or draws random numbers."""
+        if torch.Tag.nondeterministic_seeded in func.tags or "scalar_dense" in func.__name__:
+            return []
+        writes = schema(func).is_mutable or "batch_norm" in func.__name__
 
-def _listed(result: Any) -> Sequence[Any]:
-    return result if isinstance(result, tuple | list) else [result]
+        def on_copy(which: int) -> Sequence[Tensor]:
+            def replace(x: Tensor) -> Tensor:
+                if id(x) in self._copies:
+                    return self._copies[id(x)][1][which]
+                return x.clone() if writes else x
+
+            other_args, other_kwargs = tree_map_only(Tensor, replace, (args, kwargs))
+            return _listed(func(*other_args, **other_kwargs))
+
+        with contextlib.suppress(RuntimeError, IndexError), without_subclasses():
+            return [on_copy(0), on_copy(1)]
+        return []
+
+    def _keep(self, x: object, copies: list[Tensor]) -> None:
+        if not isinstance(x, Tensor) or any(copy.shape != x.shape for copy in copies):
+            return
+        # Views of a tensor that has no copies are the user's own memory, which no write may reach.
+        with without_subclasses():
+            if has_storage(x) and storage_id(copies[0]) == storage_id(x):
+                copies = [copy.clone() for copy in copies]
+        self._copies[id(x)] = (x, copies)
 
 
-def sample_axes(
-    function: Callable[..., Any], parts: Sequence[Tensor]
-) -> tuple[Any, list[set[int]]]:
-    """`function(*parts)`, and for each result the axes whose entry `i` follows sample `i` alone."""
-    mode, batch = _Shadows(), len(parts[0])
-    for x in parts:
-        other = 0.57 * torch.arange(1, x[0].numel() + 1, dtype=x.dtype, device=x.device).cos()
-        copies = [x.detach().clone(), x.detach().clone()]
-        copies[0][0] = copies[1][-1] = other.view(x.shape[1:])
-        mode.of[id(x)] = x, copies
-    with mode:
-        results = function(*parts)
+def _with_another_sample(x: Tensor, sample: int) -> Tensor:
+    arbitrary = 0.57 * torch.arange(1, x[0].numel() + 1, dtype=x.dtype, device=x.device).cos()
+    copy = x.detach().clone()
+    copy[sample] = arbitrary.view(x.shape[1:])
+    return copy
 
-    def axes(x: Any) -> set[int]:
-        if id(x) not in mode.of:
-            return set()
-        found = {axis for axis, length in enumerate(x.shape) if length == batch}
-        changes = [copy != x for copy in mode.of[id(x)][1]]
-        for sample, changed in zip((0, -1), changes, strict=True):
-            found = {i for i in found if 0 < changed.select(i, sample).sum() == changed.sum()}
-        return found
 
-    return results, [*map(axes, _listed(results))]
+def _listed(result: Any) -> Sequence[Tensor]:
+    if isinstance(result, tuple | list):
+        return result
+    return [result]

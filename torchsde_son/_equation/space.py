@@ -94,17 +94,6 @@ class Space:
             widths += [self.vector_width] * math.prod(self.vector_axes)
         return widths
 
-    def widen(self, scales: Tensor, width: int) -> Tensor:
-        """A number for each factor, as `width` for each rotation and all of a vector's."""
-        if scales.shape[-1] == 1:
-            return scales
-        parts = scales.unsqueeze(-1).split([self.count, scales.shape[-1] - self.count], -2)
-        wide = [
-            x.expand(*x.shape[:-1], n).flatten(-2)
-            for x, n in zip(parts, (width, self.vector_width), strict=True)
-        ]
-        return torch.cat(wide, -1) if self.vector_dim else wide[0]
-
     def split(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """Coordinates `(..., size)` as `(..., *axes, dim)` and `(..., vector_dim)`."""
         rotational, linear = v.split([self.count * self.dim, self.vector_dim], -1)
@@ -132,16 +121,6 @@ class Space:
         if self.vector_dim:
             return State(R, x)
         return State(R)
-
-    def motion(self, y: State, v: Tensor) -> Tensor:
-        """How `v` moves frames, as a vector whose length is that of the least `v` that does so."""
-        X = y.R
-        dX, dx = self.velocity(y, v)[:2]
-        if X.shape[-1] > 1:  # a turn within the frame shows in two of its columns
-            dX = dX - (1 - math.sqrt(1 / 2)) * (X @ (X.mT @ dX))
-        if dx is not None:
-            dx = dx.expand(*dX.shape[: -len(self.shape)], -1)
-        return self.flatten(State(dX, dx))
 
     def act(self, R: Tensor, A: Tensor) -> Tensor:
         """Multiply `R` by `A`: from the left in the world frame, and else from the right."""

@@ -19,7 +19,8 @@ class BrownianMotion(SOnSDE):
 
     def __init__(self, n: int, sigma: float | Tensor = 1.0) -> None:
         # A subclass's own coefficients come with no promise.
-        constant = still_uses(self, BrownianMotion, "drift", "diffusion", "prior_drift")
+        methods = "drift", "diffusion", "drift_and_diffusion", "prior_drift"
+        constant = still_uses(self, BrownianMotion, *methods)
         super().__init__(n, noise="isotropic", state_dependent=not constant)
         sigma = as_tensor(sigma) if hasattr(sigma, "__len__") else sigma
         if not isinstance(sigma, Tensor) and not 0 <= sigma < math.inf:

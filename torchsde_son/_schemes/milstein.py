@@ -27,9 +27,7 @@ class LieMilstein(Scheme):
         A = step.extra
         assert A is not None
         J = _iterated_integrals(equation, step, A) if equation.state_dependent else None
-        a = equation.drift(step.start, y)
-        b, derivative = equation.diffusion_and_derivative(step.start, y, J)
-        Z = equation.assemble(step.start, y, step.h, step.dW, a, b)
+        Z, b, derivative = equation.increment_with_derivative(step.start, y, step.h, step.dW, J)
         if b is None:
             return retract(y, Z)
         second_order = equation.half_brackets(b, A)

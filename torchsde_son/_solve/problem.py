@@ -13,14 +13,14 @@ import torchsde
 from torch import Tensor
 from torch.nn import Module
 
-from .._common.messages import check_choice, warn
+from .._common.messages import warn
 from .._common.modes import is_followed
 from .._common.stage import Stage
 from .._compat.torch_private import uncompiled_module
 from .._equation.base import SOnSDE
 from .._equation.coordinate import CoordinateEquation
 from .._equation.equation import Equation
-from .._equation.flat import NAMES, FlatEquation, check_attributes
+from .._equation.flat import FlatEquation, check_attributes
 from .._equation.inventory import Inventory
 from .._equation.report import Moment
 from .._equation.retraction import Retraction
@@ -137,14 +137,10 @@ class Problem:
     def equation(self) -> Equation:
         """Only a solve that takes a step looks at the equation's methods."""
         sde = self.sde
-        is_flat = not isinstance(sde, SOnSDE)
-        roles = NAMES if is_flat else ("drift", "diffusion", "prior_drift")
-        for key in self.names:
-            check_choice("key of `names`", key, roles)
         y = self.y0
         shape = self.form.batch_shape
         direction = self.times.direction
-        if is_flat:
+        if not isinstance(sde, SOnSDE):
             start = Moment.apart(self.start_time(), self.stage())
             return FlatEquation(sde, start, y, self.names, self.logqp, direction, shape, self.bm)
         holds = not (self.scheme.is_euler and sde.state_dependent)

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._compat.torch_private import vmap
 from ..._compiler.native.signature import Slots
-from ..._equation.coordinate import CoordinateEquation
-from ..._equation.equation import Equation
+from ..._equation.coordinate import CoordinateEquation, EquationOfMethods
 from ..._equation.increment import Increment
 from ..._equation.report import Moment, Report
 from ..._equation.retraction import Retraction
+from ..._equation.roles import BOTH
 from ..._equation.space import State
 from ..._time.clock import Clock, as_clock, exact, plain
 from ..._time.grid import Block
@@ -21,7 +21,7 @@ from ..step import Context, StepFunction, Stretch
 from .base import Executor, Outcome
 
 
-class _OverTime(Equation):
+class _OverTime(EquationOfMethods):
     """An equation whose `t` has a leading axis of steps, as have the coefficients that vary."""
 
     state_dependent = False
@@ -32,53 +32,47 @@ class _OverTime(Equation):
         self.space = equation.space
         self.noise = equation.noise
         self.channels = equation.channels
+        self.shares_a_call = equation.shares_a_call
         self._equation = equation
         self._can_map = True
-        self._constants: dict[str, Tensor | None] = {}
-
-    def drift(self, at: Moment, y: State) -> Tensor | None:
-        return self._evaluate("drift", at, y)
-
-    def prior_drift(self, at: Moment, y: State) -> Tensor | None:
-        return self._evaluate("prior_drift", at, y)
-
-    def diffusion(self, at: Moment, y: State) -> Tensor | None:
-        return self._evaluate("diffusion", at, y)
+        self._constants: dict[str, list[Tensor | None]] = {}
 
     def is_constant(self) -> bool:
-        needed = {"drift", "diffusion"}
+        needed = {"drift", "diffusion", BOTH}
         if self.logqp:
             needed.add("prior_drift")
         return needed.intersection(self.methods) <= self._constants.keys()
 
-    def _evaluate(self, role: str, at: Moment, y: State) -> Tensor | None:
-        if role not in self.methods or role in self._constants:
-            return self._constants.get(role)
+    def evaluate(self, role: str, at: Moment, y: State) -> list[Tensor | None]:
+        if role in self._constants:
+            return self._constants[role]
 
-        def coefficient(t: Tensor) -> Tensor:
-            value = self._equation.evaluate(role, at._replace(t=t), y)
-            return y.R.new_zeros(()) if value is None else value
+        def coefficients(t: Tensor) -> list[Tensor]:
+            values = self._equation.evaluate(role, at._replace(t=t), y)
+            return [y.R.new_zeros(()) if value is None else value for value in values]
 
-        values, varies = self._map(coefficient, at)
-        is_absent = values.ndim == int(varies)
-        result = None if is_absent else values
-        if not varies:
-            self._constants[role] = result
-        return result
+        mapped = self._map(coefficients, at)
+        # A value with no axes of its own stands for None.
+        results = [None if values.ndim == int(varies) else values for values, varies in mapped]
+        if not any(varies for _, varies in mapped):
+            self._constants[role] = results
+        return results
 
-    def _map(self, coefficient: Callable[[Tensor], Tensor], at: Moment) -> tuple[Tensor, bool]:
-        """The values at all the times, and True; or one value that serves them all, and False."""
+    def _map(
+        self, coefficients: Callable[[Tensor], list[Tensor]], at: Moment
+    ) -> list[tuple[Tensor, bool]]:
+        """Of each: the values at all the times, and True; or one that serves all, and False."""
         times = at.t
 
         def at_step(t: Tensor, index: Tensor) -> list[Tensor]:
             if type(times) is Clock:
                 t = as_clock(t, lambda: exact(times)[index[None]][0])
-            return [coefficient(t)]
+            return coefficients(t)
 
         if self._can_map:
             try:
                 steps = torch.arange(len(times), device=times.device)
-                return vmap(at_step, plain(times), steps, randomness="different")[0]
+                return vmap(at_step, plain(times), steps, randomness="different")
             except RuntimeError as error:
                 self._can_map = False
                 at.report.warn(
@@ -86,8 +80,9 @@ class _OverTime(Equation):
                     "which is slow, because `torch.vmap` cannot map them over time. Use tensor "
                     f"operations on `t` in place of `float(t)` or `if`. The cause: {error!s:.200}"
                 )
-        values = [coefficient(times[index]) for index in range(len(times))]
-        return torch.stack(torch.broadcast_tensors(*values)), True
+        by_step = [coefficients(times[index]) for index in range(len(times))]
+        by_coefficient = zip(*by_step, strict=True)
+        return [(torch.stack(torch.broadcast_tensors(*x)), True) for x in by_coefficient]
 
 
 class _Pending(State):
