@@ -48,7 +48,7 @@ def test_flat_coefficients_include_the_pinning_drift(noise, sde_type, frame):
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("method", METHODS)
 def test_every_route_gives_the_same_path_and_gradients(method, noise, sde_type):
-    """Trap 8 too: geoopt's default projection would double every increment."""
+    """That includes the projection of a flat SDE, where geoopt's would double each increment."""
     sde, R0 = Wavy(3, noise, sde_type), rotations(2).requires_grad_()
     bm, inputs = Recorded.draw(16, 2, sde.noise_dim, 0.1), [R0, *sde.parameters()]
     expected = with_gradients(son.sdeint(sde, R0, TS, bm, method, 0.025), inputs)
@@ -110,7 +110,7 @@ def test_noise_that_is_not_tangent_is_projected_with_one_warning(sde_type):
         with pytest.warns(UserWarning, match="not tangent"):
             R = son.sdeint(sde, R0, [0, 0.01], bm, "slem", 0.01)[-1]
         A = 0.3 * bm.dW[0].view(4, 3, 3)
-        tangent = (A - R0 @ A.mT @ R0) / 2  # Trap 1.
+        tangent = (A - R0 @ A.mT @ R0) / 2  # the paper prints R^T A^T R, which is not tangent
         close(R, R0 @ torch.linalg.matrix_exp(R0.mT @ tangent))
 
 

@@ -57,7 +57,7 @@ def test_correction_keeps_its_sign_backwards_in_time():
 
 
 def test_the_papers_second_experiment_has_half_its_printed_correction():
-    """Trap 2."""
+    """It prints `tau (R - R^T) / 2n`, where its own conversion formula gives 4n."""
     closed, R = son.NoisyGradientFlow(7), rotations(5, n=7)
     automatic = equation(None, closed.diffusion, 7, noise="isotropic", sde_type="stratonovich")
     tau = 1 / 2 - R.diagonal(0, 1, 2).sum(1)[:, None, None] / 14
@@ -74,7 +74,7 @@ def test_isotropic_noise_takes_one_derivative():
         return scale
 
     sde = equation(None, diffusion, 7, noise="isotropic", sde_type="stratonovich")
-    R = son.sdeint(sde, rotations(2, n=7), [0, 0.01], method="stasp", dt=0.01)
+    R = son.sdeint(sde, rotations(1, n=7), [0, 0.01], method="stasp", dt=0.01)
     assert len(calls) == 1
     assert not R.requires_grad
 
@@ -101,10 +101,10 @@ def test_a_correction_is_dropped_with_the_diffusion_that_it_was_written_for(by_s
     close(drift_of_one_step(sde, R0), drift_of_one_step(fresh, R0))
 
 
-def test_dropping_a_correction_that_autograd_cannot_replace_gives_a_warning():
+def test_a_dropped_correction_that_autograd_cannot_replace_is_refused():
     sde = son.NoisyGradientFlow(3)
     sde.diffusion = lambda t, R: R[:, 0, 0].numpy(force=True)
-    with pytest.warns(UserWarning, match="written for another diffusion"):
+    with pytest.raises(ValueError, match="autograd cannot see"):
         drift_of_one_step(sde, rotations(4))
 
 

@@ -10,14 +10,16 @@ from .._common.modes import autocast_dtype
 from . import divergence
 from .derivatives import Independent, Linear, pushforward
 from .increment import Increment
-from .linearization import linearize
+from .linearization import Subject, linearize
 from .report import Moment
 from .space import Space, State
 
 Coefficients = tuple[Tensor | None, Tensor | None]  # the drift `a` and the diffusion `b`
 
-_WITHOUT_DERIVATIVES = (
-    "Or use a method that needs no derivative: 'stasp' for Itô, 'lie_heun' for Stratonovich."
+_PURPOSE = (
+    "The derivative is needed by 'lie_milstein', and to convert between Itô and Stratonovich "
+    "unless there is a `stratonovich_correction`. 'stasp' needs none for an Itô equation, and "
+    "'lie_heun' none for a Stratonovich one."
 )
 
 
@@ -85,7 +87,7 @@ class Equation(abc.ABC):
     def call(self, role: str, at: Moment, *args: Tensor) -> object:
         """Run a method of the user's under the autocast that the solve itself suspends."""
         function = getattr(self.sde, self.methods[role])
-        if self.autocast is None:
+        if self.autocast is None or not at.allows_autocast:
             return at.stage.run(function, at.t, *args)
         # A cached 16-bit copy of a weight would sum the gradients of all steps in 16 bits.
         with torch.autocast(self.device.type, self.autocast, cache_enabled=False):
@@ -175,9 +177,8 @@ class Equation(abc.ABC):
             return b, a
 
         a = None if self.shares_a_call else self.drift(at, y)
-        linear = linearize(
-            diffusion_and_drift, self.space, at, y, "diffusion", _WITHOUT_DERIVATIVES
-        )
+        subject = Subject(diffusion_and_drift, "diffusion", _PURPOSE, self.autocast)
+        linear = linearize(subject, self.space, at, y)
         if self.shares_a_call:
             a = linear.finished(linear.other)
         b = linear.value

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._common.messages import check_choice
 from .._common.modes import transformed
 from .._geometry import tangent
+from .._geometry.algebra import vee
 from .._time.clock import plain
 from .equation import Coefficients, Equation
 from .increment import Increment
@@ -137,6 +138,8 @@ class FlatEquation(Equation):
         """The columns of `g`, `(channels, batch, n*n)`, as general noise."""
         if not (torch.compiler.is_compiling() or transformed()):
             at.report.flat_noises.append((y.R.detach(), columns.detach()))
+        if at.is_audited:  # geoopt's projection is TorchScript, which a `Watch` takes for a cut
+            return vee(y.R.mT @ columns.unflatten(-1, y.R.shape[1:])).movedim(0, -1)
         return self._project(y, columns).movedim(0, -1)
 
     def _columns(self, g: Tensor) -> Tensor:

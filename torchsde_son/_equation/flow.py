@@ -9,9 +9,11 @@ from .base import SOnSDE
 from .coordinate import CoordinateEquation
 from .derivatives import Independent, Linear
 from .increment import Increment
-from .linearization import linearize
+from .linearization import Subject, linearize
 from .report import Moment
 from .space import Space, State
+
+_PURPOSE = "`flow` needs the derivative for the change of the density."
 
 
 class FlowEquation(CoordinateEquation):
@@ -49,7 +51,7 @@ class FlowEquation(CoordinateEquation):
         def drift(at: Moment, y: State) -> tuple[Tensor | None, None]:
             return self.drift(at, y), None
 
-        linear = linearize(drift, self.space, at, y, "drift", "")
+        linear = linearize(Subject(drift, "drift", _PURPOSE, self.autocast), self.space, at, y)
         a = linear.value
         if a is None:
             a = y.R.new_zeros(self.batch, self.space.size)

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .._common.modes import traced, transformed
 from .derivatives import Linear, drop_probe_graph, pullback_with_extras
-from .report import Moment
+from .differences import hides_derivative, mixes_samples
+from .report import Moment, Report
 from .space import Space, State
+from .watch import Watch
 
 # It returns the value to differentiate, `(batch or 1, ...)`, and any other of the same call.
 Function = Callable[[Moment, State], tuple[Tensor | None, Tensor | None]]
@@ -37,26 +41,87 @@ class Linearization(NamedTuple):
         return drop_probe_graph(x, self.connected)
 
 
-def linearize(
-    function: Function, space: Space, at: Moment, y: State, name: str, way_out: str
-) -> Linearization:
+class Subject(NamedTuple):
+    """A function of the user's whose derivative is needed.
+
+    Attributes:
+        function: Calls it.
+        name: What an error calls it, such as "drift".
+        purpose: The sentence of an error that says what the derivative is for.
+        autocast: The dtype that `function` lowers to, if any.
+    """
+
+    function: Function
+    name: str
+    purpose: str
+    autocast: torch.dtype | None = None
+
+
+def linearize(subject: Subject, space: Space, at: Moment, y: State) -> Linearization:
+    """Call the function once at `y`. At an audited moment, also check its derivative.
+
+    Raises:
+        ValueError: If autograd misses a part of the derivative, or if samples read each other.
+    """
     batch = len(y.R)
+    is_audited = at.is_audited and not traced()
+    is_watched = is_audited and not transformed()  # `torch.func` hides what a tensor stems from
+    may_hide = True
 
     def displaced(v: Tensor) -> tuple[Tensor, list[Tensor]]:
+        nonlocal may_hide
         moved = space.displace(y, v)
         # The fused kernels of attention have no second derivative.
         with sdpa_kernel(SDPBackend.MATH):
-            value, other = function(at, moved)
+            if is_watched:
+                watch = Watch(moved.parts())
+                with watch.watching():
+                    value, other = subject.function(at, moved)
+                may_hide = watch.may_hide_a_part_of(value)
+            else:
+                value, other = subject.function(at, moved)
         others = [] if other is None else [other]
         if value is None:  # `torch.func` takes only tensors, and no true value lacks axes
             return v.new_zeros(()), others
         return value.expand(batch, *value.shape[1:]), others
 
     parts = State(y.R, y.x).parts()
-    value, product, others = pullback_with_extras(
-        displaced, y.R.new_zeros(batch, space.size), parts
-    )
+    zero = y.R.new_zeros(batch, space.size)
+    value, product, others = pullback_with_extras(displaced, zero, parts)
+    if is_audited and value.ndim:
+        _refuse_mixing(subject, value, product)
+    if not is_audited:
+        at.report.derivatives.append("unchecked")
+    elif may_hide:
+        _refuse_hiding(subject, space, at, y)
+        at.report.derivatives.append("compared")
+    else:
+        at.report.derivatives.append("followed")
+    other = others[0] if others else None
     connected = any(part.requires_grad for part in parts)
-    return Linearization(
-        value if value.ndim else None, others[0] if others else None, product, connected
-    )
+    return Linearization(value if value.ndim else None, other, product, connected)
+
+
+def _refuse_mixing(subject: Subject, value: Tensor, product: Linear) -> None:
+    eps = torch.finfo(subject.autocast or torch.float32).eps
+    if value.requires_grad and mixes_samples(value, product, eps):
+        raise ValueError(
+            f"The {subject.name} of one sample depends on the others, as through batch "
+            "normalisation, so its derivative along each path is not known. Use `LayerNorm` or "
+            f"`eval()`; and for bodies that interact, `rotations`. {subject.purpose}"
+        )
+
+
+def _refuse_hiding(subject: Subject, space: Space, at: Moment, y: State) -> None:
+    aside = Moment(at.t, at.stage, Report.empty(), allows_autocast=False)
+
+    def value(y: State) -> Tensor | None:
+        with sdpa_kernel(SDPBackend.MATH):
+            return subject.function(aside, y)[0]
+
+    if hides_derivative(value, space, y):
+        raise ValueError(
+            f"The {subject.name} depends on the state in a way that autograd cannot see: its "
+            "derivative differs from a finite difference. Look for `no_grad`, `detach`, NumPy, "
+            f"`item`, or `autograd.grad` without `create_graph=True`. {subject.purpose}"
+        )

@@ -1,7 +1,7 @@
 """What a step notices, for the driver to act on. To undo a step is to drop its report."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torch import Tensor
 from torch.nn import Module
@@ -24,6 +24,8 @@ class Report(NamedTuple):
         splits: Whether `tasp` had to take an increment in pieces.
         increments: Those given to `tasp`, which turns too far.
         excess: By how far it did, `(batch, rotations)`, where an executor has added that up.
+        derivatives: For each derivative of the user's code, what is known of it: nothing; that
+            autograd followed all of the call; or that it was compared with finite differences.
     """
 
     doubts: list[Tensor]
@@ -35,10 +37,11 @@ class Report(NamedTuple):
     splits: list[Tensor | bool]
     increments: list[Increment]
     excess: list[Tensor]
+    derivatives: list[Literal["unchecked", "followed", "compared"]]
 
     @staticmethod
     def empty() -> "Report":
-        return Report([], [], [], [], [], [], [], [], [])
+        return Report([], [], [], [], [], [], [], [], [], [])
 
     @staticmethod
     def of(reports: Iterable["Report"]) -> "Report":
@@ -60,6 +63,8 @@ class Moment(NamedTuple):
     t: Tensor
     stage: Stage
     report: Report
+    is_audited: bool = False  # whether derivatives of the user's code are checked here
+    allows_autocast: bool = True
 
     @staticmethod
     def apart(t: Tensor, within: Stage | None = None) -> "Moment":

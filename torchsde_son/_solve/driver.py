@@ -10,6 +10,7 @@ from .._equation.space import State, join
 from .._noise.sources import Noise
 from .._time.grid import Block, Grid
 from . import finite
+from .audit import Audit
 from .executors.base import Declined, Executor, Outcome
 from .executors.eager import Eager
 from .monitor import Monitor
@@ -38,12 +39,14 @@ class Driver:
         self.noise = noise or problem.noise()
         self.monitor = Monitor(problem)
         self._eager = Eager(self.step, problem.redraw())
+        self._audit = Audit(self.step, problem.inventory)
         self.executor: Executor = self._eager
         self.fallback: str | None = None  # why "compile" could not be had
         self._may_defer = problem.retraction.kind != "tasp"
 
     def choose_route(self, steps: float, retained: bool = False) -> None:
         """Go on with the fastest executor for so many steps. See `fastest_executor`."""
+        self._audit.expect(steps)
         try:
             fastest = fastest_executor(self.problem, self.step, steps, retained)
         except Declined as declined:
@@ -94,12 +97,14 @@ class Driver:
             stage = problem.stage()
             # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
             stretch = Stretch(block, stage.run(self.noise.draw, block), problem.clock, stage)
+            stretch = stretch._replace(audited=self._audit.due(block))
             try:
                 outcome = self._without_waiting(stretch, y) or self._checked(stretch, y)
             except finite.CAUSED_BY_NAN as error:
                 if not isinstance(error, finite.NotFinite):
                     finite.raise_at_first_nan(self._eager, stretch, y)
                 raise
+            self._audit.make_up(stretch, y, outcome)
         if original and not all(map(torch.equal, original.parts(), y.parts())):
             raise ValueError(CHANGED_IN_PLACE)
         problem.check_signals(outcome.report.signals)

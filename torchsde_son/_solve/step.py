@@ -39,6 +39,7 @@ class Context(NamedTuple):
         noise: Its random numbers.
         stage: What a `Signal` must know of the solve, such as the side of a jump at `t0`.
         defers_checks: Whether checks that would wait for the device go to the report.
+        is_audited: Whether derivatives of the user's code are checked in this step.
     """
 
     t0: Tensor
@@ -47,15 +48,16 @@ class Context(NamedTuple):
     noise: Draw
     stage: Stage
     defers_checks: bool = False
+    is_audited: bool = False
 
     def moments(self, report: Report) -> tuple[Moment, Moment]:
         """The start and the end of the step. Each lies on the step's side of any jump."""
         doubts = report.doubts if self.defers_checks else None
         stage = self.stage._replace(signals=report.signals, doubts=doubts)
-        start = Moment(self.t0, stage, report)
+        start = Moment(self.t0, stage, report, self.is_audited)
         if self.t1 is None:
             return start, start
-        return start, Moment(self.t1, stage._replace(side=-stage.side), report)
+        return start, Moment(self.t1, stage._replace(side=-stage.side), report, self.is_audited)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +118,7 @@ class Stretch(NamedTuple):
         clock: How the equation sees the times.
         stage: As in a `Context`.
         defers_checks: As in a `Context`.
+        audited: The numbers of the steps whose contexts are audited.
     """
 
     block: Block
@@ -123,6 +126,7 @@ class Stretch(NamedTuple):
     clock: ClockFormat
     stage: Stage
     defers_checks: bool = False
+    audited: tuple[int, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -148,9 +152,10 @@ class Stretch(NamedTuple):
         ends = self.clock.each(block.ends, end_shifts) if with_ends else [None] * self.steps
         is_plain = block.h.ndim == 1 and block.shift is None
         lengths = block.h.tolist() if is_plain else self.lengths().unbind()
+        each = zip(starts, ends, lengths, self.noise.unbind(), strict=True)
         return [
-            Context(t0, t1, h, noise, self.stage, self.defers_checks)
-            for t0, t1, h, noise in zip(starts, ends, lengths, self.noise.unbind(), strict=True)
+            Context(t0, t1, h, noise, self.stage, self.defers_checks, number in self.audited)
+            for number, (t0, t1, h, noise) in enumerate(each, block.first)
         ]
 
     def times(self) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,151 @@
+"""Checks that the derivative which autograd gives of a user's function is the true one."""
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._common.modes import any_or_defer, full_precision
+from .._geometry.rounding import shed_rounding
+from .derivatives import Independent, Linear, pullback
+from .space import Space, State
+
+_ROUNDS = 3  # in each of which a sample must fail, so that noise in the values cannot convict it
+_MARGIN = 8  # times the estimated error of the differences
+_SHORT = 0.3  # of the longer step; with a power of two, both would be rounded alike
+
+
+def mixes_samples(value: Tensor, product: Linear, eps: float) -> bool:
+    """Whether the value for one sample, `(batch, ...)`, has a gradient in another's state.
+
+    One backward pass gives the derivatives of all the samples only if none does. Anything below
+    the root of `eps`, relative to the gradient, is taken for rounding.
+    """
+    batch = len(value)
+    if batch < 2:
+        return False
+    # The golden ratio parts the batch in two with no period that a user's batch axes could share.
+    golden = (math.sqrt(5) - 1) / 2
+    half = torch.as_tensor(np.arange(batch) * golden % 1 < 0.5, device=value.device)
+    weights = _arbitrary(np.random.default_rng(0), value.shape[1:], value)
+    leaks = []
+    for chosen in half, ~half:
+        cotangent = chosen.view(batch, *[1] * weights.ndim) * weights
+        try:
+            with torch.no_grad():
+                sizes = product(cotangent).abs().nan_to_num(0, 0).amax(-1)
+        except Independent:
+            return False
+        leaks.append(sizes * ~chosen > math.sqrt(eps) * sizes.max())
+    return any_or_defer(torch.cat(leaks))
+
+
+def hides_derivative(function: Callable[[State], Tensor | None], space: Space, y: State) -> bool:
+    """Whether finite differences near `y` show that autograd misses a part of the derivative.
+
+    It calls the function five times, and ten more before it says yes. Each call gets the same
+    random numbers from torch, whose generators are left as they were.
+
+    `function` gives `(batch or 1, ...)`, or None for zero. It should not turn autocast on, since
+    differences in 16 bits are too rough to show anything.
+    """
+    y = State(y.R, y.x).map(Tensor.detach)
+    # Even in float64 the step is not tiny, as a network within may compute in float32.
+    step = 0.01 if y.R.dtype == torch.float32 else 0.001
+
+    def values(y: State) -> Tensor:
+        with _same_random_numbers(y.R.device):
+            value = function(y)
+        if value is None:
+            return y.R.new_zeros(len(y.R), 1)
+        return value.reshape(len(value), -1).expand(len(y.R), -1)
+
+    failing = torch.ones(len(y.R), dtype=torch.bool, device=y.R.device)
+    for seed in range(_ROUNDS):
+        try:
+            with torch.no_grad(), full_precision(y.R.device):
+                failing = failing & _disagrees(values, space, y, step, np.random.default_rng(seed))
+        except (ValueError, RuntimeError, AssertionError, ArithmeticError):
+            return False  # the function refuses these states, which the solve itself never visits
+        if not any_or_defer(failing):
+            return False
+    return True
+
+
+def _same_random_numbers(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng([])
+    return torch.random.fork_rng([device], device_type=device.type)
+
+
+def _disagrees(
+    values: Callable[[State], Tensor],
+    space: Space,
+    y: State,
+    step: float,
+    generator: np.random.Generator,
+) -> Tensor:
+    """For each sample, whether autograd and central differences clearly differ in one direction.
+
+    They are compared a little way from `y`, as a first state is often a kink or a zero.
+    """
+    centre = _moved(space, y, 10 * step * _direction(space, y, generator))
+    centre = centre._replace(R=shed_rounding(centre.R))
+    direction = _direction(space, y, generator)
+    zero = torch.zeros_like(direction)
+    value, product = pullback(lambda v: values(space.displace(centre, v)), zero, after=[])
+    weights = _arbitrary(generator, value.shape[1:], value)
+    try:
+        claimed = (product(weights.expand_as(value)) * direction).sum(-1)
+    except Independent:
+        claimed = zero[:, 0]
+
+    def change(length: float) -> Tensor:
+        return ((values(_moved(space, centre, length * direction)) - value) * weights).sum(-1)
+
+    slopes = []
+    curvatures = []
+    is_resolved = torch.ones_like(claimed, dtype=torch.bool)
+    for length in step, _SHORT * step:
+        ahead = change(length)
+        behind = change(-length)
+        slopes.append((ahead - behind) / (2 * length))
+        curvatures.append((ahead + behind) / length**2)
+        is_resolved = is_resolved & (ahead != 0) & (behind != 0)
+
+    # For a smooth function the two steps agree. A kink, a jump or noise shows in how far they fail
+    # to, and the batch's median speaks for the samples in which they agree by chance.
+    short = _SHORT * step
+    error = (slopes[0] - slopes[1]).abs() + short * (curvatures[0] - curvatures[1]).abs()
+    error = error + error.nan_to_num(0).sort().values[(len(error) - 1) // 2]
+    size = torch.linalg.vector_norm(value * weights, dim=-1) + claimed.abs()
+    rounding = torch.finfo(value.dtype).eps * size / short
+    tolerance = _MARGIN * (error + rounding) + 1e-4 * claimed.abs()
+    return is_resolved & ((slopes[1] - claimed).abs() > tolerance)
+
+
+def _direction(space: Space, y: State, generator: np.random.Generator) -> Tensor:
+    """Coordinates that turn by about a radian, and change the vector by about its own size."""
+    direction = _arbitrary(generator, (len(y.R), space.size), y.R)
+    rotational, linear = space.split(direction)
+    rotational = rotational.flatten(1) / math.sqrt(space.n)
+    if y.x is None:
+        return rotational
+    return torch.cat([rotational, linear * (1 + y.x.abs())], 1)
+
+
+def _moved(space: Space, y: State, v: Tensor) -> State:
+    """To second order, so that a function which checks for rotations takes the result."""
+    first_order = space.displace(y, v)
+    acceleration = space.velocity(space.velocity(y, v), v).R
+    return first_order._replace(R=first_order.R + acceleration / 2)
+
+
+def _arbitrary(generator: np.random.Generator, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Numbers of either sign, none near zero, which owe nothing to torch's generator."""
+    uniform = np.asarray(generator.uniform(-1, 1, shape))
+    numbers = uniform + np.copysign(0.5, uniform)
+    return torch.as_tensor(numbers, dtype=like.dtype, device=like.device)
