@@ -25,6 +25,7 @@ MEANINGS = {
     "neg": np.negative,
     "stop": lambda x: x,
     "graft": lambda x, other: x,
+    "either_sign": lambda x, label: x,
     "where": lambda condition, x, y: np.where(condition != 0, x, y),
     "lt": np.less,
     "le": np.less_equal,

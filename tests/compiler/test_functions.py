@@ -15,7 +15,9 @@ from torchsde_son._compiler.native.signature import Reads, Signature, Writes, de
 
 LANES = 8
 BINARY = {"add", "sub", "mul", "div", "graft", "lt", "le", "eq", "max", "copysign", "fmod", "pow"}
-ARITY = dict.fromkeys(MEANINGS, 1) | dict.fromkeys([*BINARY, "atan2"], 2) | {"where": 3}
+ARITY = (
+    dict.fromkeys(MEANINGS, 1) | dict.fromkeys([*BINARY, "atan2", "either_sign"], 2) | {"where": 3}
+)
 SPECIAL = [0, -0.0, 1, -1, 0.1, 2.5, 1e-42, 3e38, 88.7, -100, 709.7, -740, 1e9]
 SPECIAL += [math.inf, -math.inf, math.nan]
 ROUNDINGS = {"fmod": 0, "lgamma": 32}  # the second is the C library's, as is its reference
@@ -45,8 +47,9 @@ def operands(dtype):
 
 
 def test_every_function_has_a_meaning():
-    """The factors of the retractions have names of two words, and tests of their own."""
-    assert {name for name in FUNCTIONS if " " not in name} == set(MEANINGS)
+    """The factors of the retractions are tested with the retractions."""
+    others = {name for name in FUNCTIONS if "_alpha" not in name and "_beta" not in name}
+    assert others == set(MEANINGS)
 
 
 @pytest.mark.parametrize("dtype", [F32, F64])

@@ -251,6 +251,19 @@ def larger_matrices(s, R):
     return torch.matrix_exp(A)[..., :3] * volume[:, None, None] / 4
 
 
+@drift(shift=parameter(3, 3))
+def nearest_rotation(s, R):
+    U, S, Vh = torch.linalg.svd(R[:, :1] + s.shift)
+    ones = torch.ones(BATCH, 1)
+    flip = torch.stack([ones, ones, (U.det() * Vh.det()).sign()], -1)
+    return (U @ flip.diag_embed() @ Vh @ R)[..., 0] * S
+
+
+@drift(target=lambda: rotations(n=4))
+def logarithm_in_four_dimensions(s, R):
+    return son.log(son.exp(son.hat(R[:, :2, 0].flatten(1) / 2)) @ s.target)[..., :3]
+
+
 @drift(root=lambda: torch.randn(3, 3).tril(-1) + torch.eye(3))
 def log_densities(s, R):
     x = R[..., 0]
@@ -322,6 +335,8 @@ def lowered(function, x):
         (lambda x: torch.zeros(2, 1, dtype=F32) * x.log(), 0.0),
         (lambda x: 0 * x.sqrt(), -1.0),
         (lambda x: x.sqrt() @ torch.zeros(1, 1, dtype=F32), -1.0),
+        (lambda x: torch.linalg.eigh(x.expand(2, 2).diag_embed())[1][:, 0, :1] ** 2, 1.0),
+        (lambda x: son.log(x.expand(2, 4).diag_embed())[:, 0, :1], -1.0),
         (lambda x: x.expand(2, 3).topk(1).indices, 1.0),
     ],
 )
@@ -341,7 +356,10 @@ def test_what_the_lanes_would_get_wrong_is_flagged(function, x):
         (lambda x: torch.view_as_complex(x.clone()).conj().imag[:, None] * x, "complex"),
         (lambda x: x.view(torch.int64) * 1e-19, "views memory"),
         (lambda x: x.long() ^ 5, "bits of integers"),
-        (lambda x: torch.linalg.svdvals(x.diag_embed()), "singular value"),
+        (lambda x: torch.linalg.svd(x.diag_embed() + 1).U[..., 0], "signs"),
+        (lambda x: torch.linalg.eigh(x.diag_embed() + 1)[1].sum(-1).square(), "signs"),
+        (lambda x: torch.linalg.eigh(x.diag_embed() + 1)[1].relu().prod(1), "signs"),
+        (lambda x: torch.linalg.lstsq(x.diag_embed(), x[..., None])[0][..., 0], "pinv"),
     ],
 )
 def test_a_refusal_names_its_cause(function, reason):

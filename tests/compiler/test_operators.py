@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pytest
 import torch
 from graphs import lower
-from support import F32, F64, rotations
+from support import F32, F64, all_close, rotations
 from torch.nn import functional as F
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_unflatten
 
@@ -215,6 +215,29 @@ def fused_attention(x):
     return Case(function, [x])
 
 
+def spectra(A):
+    """Functions of singular vectors and eigenvectors in which their signs cancel."""
+    results = [torch.linalg.svdvals(A.detach())]
+    for B in A, A.mT:
+        U, S, Vh = torch.linalg.svd(B, full_matrices=False)
+        results += [U * S.cos() @ Vh, U.abs()]
+    for triangle in "LU":
+        values, V = torch.linalg.eigh(A[:2], triangle)
+        results += [values, V[:, :1] @ V[:, :1].mT]
+    return results
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_jacobi_converges_for_random_matrices(n, dtype):
+    A = torch.randn(2000, n, n, dtype=dtype)
+    values = torch.linalg.svdvals(A), torch.linalg.eigvalsh(A)
+    lowered = lower(lambda A: [torch.linalg.svdvals(A), torch.linalg.eigvalsh(A)], [A], values)
+    assert not lowered.is_flagged
+    all_close(lowered.results, values, 100 * torch.finfo(dtype).eps)
+
+
 def own_cases():
     """For the rules that the small samples of `op_db` do not reach."""
     x = random(2, 3, 4)
@@ -238,6 +261,7 @@ def own_cases():
     ]:
         yield Case(function, [x])
     yield fused_attention(x)
+    yield Case(spectra, [random(3, 2)])
     yield Case(lambda x: [son.log(x)], [rotations(2, n=2)])
     activations = [torch.tanh, torch.sigmoid, F.relu, F.softplus, F.logsigmoid, F.hardsigmoid]
     for function in [

@@ -109,6 +109,46 @@ def logarithm_series(degree: int) -> tuple[float, ...]:
     return _economise(taylor, degree, math.sqrt(1 / 2))[0]
 
 
+class LogarithmPlan(NamedTuple):
+    """How a logarithm is taken by matrix products alone.
+
+    Attributes:
+        scales: Those of the Newton-Schulz steps from `(I + R) / 2` to the square root of `R`.
+        series: See `logarithm_series`.
+        highest_power: Of `S`, among those that are stored while the series is summed.
+    """
+
+    scales: tuple[float, ...]
+    series: tuple[float, ...]
+    highest_power: int
+
+
+@functools.cache
+def logarithm_plan(eps: float, differentiated: bool) -> LogarithmPlan:
+    """For the rounding `eps` of float32 or float64."""
+    single = eps > 1e-10
+    # How near a half turn an angle may come, in radians. The value is right to rounding up to
+    # there. A backward pass magnifies rounding by the inverse of the gap, so it stays farther off.
+    least_gap = 1e-5 if single else 1e-9
+    if differentiated:
+        least_gap = 1e-2 if single else 1e-3
+
+    scales = []
+    lowest = least_gap / 2  # the singular values stay within `[lowest, 1]`
+    while 1 - lowest > eps**0.5:
+        # This scale sends both ends of the interval to the same value, which is the best. Beyond
+        # 4/3 the fixed point repels, and a backward pass would magnify its rounding.
+        scale = min((3 / (1 + lowest + lowest**2)) ** 0.5, 1.33)
+        scales.append(scale)
+        lowest = 1.5 * scale * lowest - 0.5 * (scale * lowest) ** 3
+
+    # The degree is above what the value needs, since each derivative of a truncated series is less
+    # accurate than the one before.
+    if single:
+        return LogarithmPlan(tuple(scales), logarithm_series(12), 4)
+    return LogarithmPlan(tuple(scales), logarithm_series(30), 6)
+
+
 def _taylor(kind: str) -> tuple[list[float], list[float]]:
     """The coefficients of `S, S^2, ...` in `even(S)` and in `odd(S)`."""
     powers = range(1, _TAYLOR_TERMS + 1)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..graph.graph import Graph, Symbols
+from ..graph.spectral import depends_on_signs
 from ..native.flags import UNFIT
 from .operators import name_of
 from .rules import RULES, ours  # noqa: F401  It adds its rows.
@@ -57,6 +58,7 @@ class Lowering:
             ]
         except Refusal as refusal:
             raise type(refusal)(refusal.reason, line) from None
+        self._refuse_arbitrary_signs(tape)
         self._check_assumptions(state_count)
 
     def _lower(self, entry: Entry) -> None:
@@ -76,6 +78,8 @@ class Lowering:
             results = [results]
 
         for view, codes in zip(entry.results, results, strict=False):
+            if not math.prod(view.shape):  # a result that was not asked for
+                codes = call.constant(0, *view.shape)
             if codes.numel() == math.prod(view.shape):
                 codes = codes.reshape(view.shape)
             if overwritten is not None:
@@ -142,6 +146,16 @@ class Lowering:
         if target.storage not in self._clones:
             raise Refusal("it changes a tensor where autograd cannot see it. Make a new one.")
         return old
+
+    def _refuse_arbitrary_signs(self, tape: Tape) -> None:
+        if depends_on_signs(self.graph, np.concatenate(self.outputs)):
+            names = [name_of(entry.function) for entry in tape.inner.entries]
+            first = next(i for i, name in enumerate(names) if name.endswith(("svd", "eigh")))
+            raise Refusal(
+                "its result may depend on the signs of singular vectors or eigenvectors, which are "
+                "arbitrary. Use each vector twice in a product, as `U @ Vh` does.",
+                tape.lines[first],
+            )
 
     def _check_assumptions(self, state_count: int) -> None:
         """Flag a NaN or an infinity that was multiplied by a known zero, and so would not show.

@@ -61,6 +61,8 @@ FUNCTIONS.update(
     # `Symbols.detach` and `Symbols.with_gradient_of`
     stop=Function(lambda x: x, None),
     graft=Function(lambda x, other: x, lambda g, result, x, other: [None, g]),
+    # An entry of a vector whose sign is arbitrary. The `label` tells it from other such vectors.
+    either_sign=Function(lambda x, label: x, lambda g, result, x, label: [g, None]),
     where=Function(
         lambda c, x, y: where(c.equals(0.0), y, x),
         lambda g, result, c, x, y: [None, c.where(g, 0), c.where(0, g)],

@@ -10,7 +10,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._common.polish import newton_schulz
-from ..._common.series import CAYLEY_LIMIT, LIMIT, SKEW_TOLERANCE, approximations, defect_tolerance
+from ..._common.series import (
+    CAYLEY_LIMIT,
+    LIMIT,
+    SKEW_TOLERANCE,
+    approximations,
+    defect_tolerance,
+    logarithm_plan,
+)
 from ..native import closed_form
 from ..native.flags import HALVED, UNFIT
 from ..native.language import Value
@@ -32,25 +39,26 @@ _SERIES_OF = {"split": "split", "tasp": "split", "exp": "exp"}
 # With at least this many, a series on the columns costs less than the whole rotation.
 _DIMENSIONS_PER_COLUMN = 4
 
-
-@functools.lru_cache(maxsize=8)
-def _factors(kind: str, x: Value) -> list[Value]:
-    return closed_form.factors(kind, x)
+_LOG_DEFECT = 0.02  # of `|R^T R - I|_F`, which four polishes remove, in the derivative too
 
 
-def _define_factor(kind: str, index: int) -> None:
-    """`alpha` and `beta` of the closed form, then their derivatives, as functions of a graph."""
+@functools.lru_cache(maxsize=8)  # the factors of one argument share their code
+def _factors(kind: str, x: Value) -> closed_form.Factors:
+    return closed_form.Factors(*closed_form.factors(kind, x))
 
-    def pull(g: Symbols, _: Symbols, x: Symbols) -> list[Symbols]:
-        return [g * x(f"{kind} {index + 2}")]
 
-    emit = lambda x: _factors(kind, x)[index]  # noqa: E731
-    FUNCTIONS[f"{kind} {index}"] = Function(emit, pull if index < 2 else None)
+def _define_factor(kind: str, name: str) -> None:
+    """A factor of the closed form, such as "exp_alpha", and its slope as functions of a graph."""
+    slope = f"{name}_slope"
+    FUNCTIONS[f"{kind}_{slope}"] = Function(lambda x: getattr(_factors(kind, x), slope), None)
+    FUNCTIONS[f"{kind}_{name}"] = Function(
+        lambda x: getattr(_factors(kind, x), name), lambda g, result, x: [g * x(f"{kind}_{slope}")]
+    )
 
 
 for _kind in "split", "exp", "cayley":
-    for _index in range(4):
-        _define_factor(_kind, _index)
+    _define_factor(_kind, "alpha")
+    _define_factor(_kind, "beta")
 
 
 def _places(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +104,7 @@ def _closed_form(z: Symbols, kind: str) -> Symbols:
     if kind == "tasp":
         z.graph.flag(UNFIT, x > LIMIT["split"] ** 2)
     series = _SERIES_OF.get(kind, kind)
-    return x(f"{series} 0") * Z + x(f"{series} 1") * (Z @ Z)
+    return x(f"{series}_alpha") * Z + x(f"{series}_beta") * (Z @ Z)
 
 
 def _cayley(Z: Symbols, right: Symbols) -> Symbols:
@@ -217,6 +225,38 @@ def log(R: Symbols) -> Symbols:
     series = 2 + square * (1 / 3 + square * (3 / 20 + square * (5 / 56)))  # 2 asin(|v|) / |v|
     stretch = is_small.where(series, 2 * sine("atan2", q[..., 0]) / sine)
     return hat(stretch[..., None] * v)
+
+
+def log_by_products(R: Symbols, eps: float) -> Symbols:
+    """For any n, from the polar factor of `I + R`, which is the square root of `R`.
+
+    It does not converge near a half turn or for a reflection, and that is flagged.
+    """
+    if R.shape[-1] == 4:  # such small products are unrolled, and these many would compile slowly
+        padded = R.graph.symbols(np.broadcast_to(np.eye(5), (*R.shape[:-2], 5, 5)))
+        padded.ids[..., :4, :4] = R.ids
+        return log_by_products(padded, eps)[..., :4, :4]
+
+    plan = logarithm_plan(eps, R.is_active())
+    R.graph.flag(UNFIT, ~(squared_norm(R.mT @ R - identity(R)) <= _LOG_DEFECT**2))
+    for _ in range(4):  # a rounded rotation stands for the nearest one
+        R = polish(R)
+
+    Q = (identity(R) + R) * 0.5
+    for scale in plan.scales:
+        Q = Q @ (identity(Q) * (1.5 * scale) - (Q.mT @ Q) * (0.5 * scale**3))
+    Q = polish(Q)
+    error = squared_norm(Q.mT @ Q - identity(Q))
+    for _ in range(3):  # Newton's method for `Q^2 = R` restores the digits that `I + R` has lost
+        correction = (Q.mT @ R - Q) * 0.5
+        Q = polish(Q + correction)
+    R.graph.flag(UNFIT, ~(error + squared_norm(correction) < eps))
+
+    powers = [(Q + Q.mT) * 0.25 - identity(Q) * 0.5]
+    while len(powers) < plan.highest_power:
+        powers.append(powers[-1] @ powers[0])
+    sines = Q - Q.mT
+    return hat(vee(sines + sines @ _polynomial(plan.series, powers)))
 
 
 def least_norm(b: Symbols, gap: Symbols, slack: Symbols, share: float) -> Symbols:

@@ -165,6 +165,9 @@ class Graph:
         return first
 
     def _of_scalars(self, name: str, ids: tuple[int, ...]) -> int:
+        if name == "mul" and ZERO in ids:
+            self.assumed_finite.update(ids)
+            return ZERO
         if name in ("add", "mul"):
             ids = tuple(sorted(ids))
         if (name, ids) not in self._known:

@@ -14,6 +14,7 @@ _MOST_SQUARINGS = 6  # in the exponential, which so serves up to a norm of 64
 
 
 def identity(like: Symbols) -> Symbols:
+    """With as many columns as the last axis of `like` has entries."""
     return like.graph.symbols(np.eye(like.shape[-1]))
 
 

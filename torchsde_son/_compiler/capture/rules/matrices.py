@@ -2,9 +2,10 @@
 
 import math
 
+import numpy as np
 import torch
 
-from ...graph import linalg
+from ...graph import linalg, spectral
 from ...graph.graph import Symbols
 from ...native.flags import UNFIT
 from ..samples import Codes, Formula, owners, rows
@@ -14,6 +15,7 @@ from .reductions import norm
 from .table import Call, rule
 
 _LARGEST = 16  # rows of a matrix that is factorised, beyond which LAPACK is faster
+_LARGEST_SPECTRUM = 4  # Jacobi's rotations are unrolled, and more take too long to compile
 
 
 # Products
@@ -149,7 +151,7 @@ def _small(call: Call, formula: Formula, *matrices: Codes) -> list[Codes]:
 
 
 def _factors(call: Call) -> list[Codes]:
-    """In place of the LU factors and the pivots. No operator that reads those has a rule."""
+    """In place of the LU factors and the pivots. Every operator that reads those is refused."""
     return [call.constant(math.nan), call.constant(0)]
 
 
@@ -199,7 +201,7 @@ def _qr(call: Call, A: Codes, mode: str = "reduced") -> list[Codes]:
     if mode == "complete":
         return [Q, R]
     rank = min(A.shape[-2:])
-    return [Q[..., : rank if mode == "reduced" else 0], R[..., :rank, :]]
+    return [Q[..., :rank], R[..., :rank, :]]
 
 
 @rule("linalg_pinv")
@@ -222,6 +224,45 @@ def _pseudoinverse(
 
     tolerances = (call.constant(0) if x is None else x for x in (atol, rtol))
     return _small(call, formula, A, *(x[..., None, None] for x in tolerances))
+
+
+def _refuse_large_spectrum(A: Codes) -> None:
+    if min(A.shape[-2:]) > _LARGEST_SPECTRUM:
+        raise Refusal(
+            f"the kernels know `svd` and `eigh` only up to {_LARGEST_SPECTRUM} columns. Use `qr`, "
+            "`cholesky` or `matrix_exp`, where one of them serves."
+        )
+
+
+@rule("_linalg_svd")
+def _svd(
+    call: Call, A: Codes, full: bool = False, with_vectors: bool = True, driver: str | None = None
+) -> list[Codes]:
+    _refuse_large_spectrum(A)
+    rank = min(A.shape[-2:])
+    if full and with_vectors and rank < max(A.shape[-2:]):
+        raise Refusal("its `svd` asks for arbitrary further vectors. Pass `full_matrices=False`.")
+
+    def formula(A: Symbols) -> tuple[Symbols, Symbols, Symbols]:
+        return spectral.svd(A, call.eps, with_vectors)
+
+    if A.shape[-1] == rank:
+        U, S, V = _small(call, formula, A)
+    else:
+        V, S, U = _small(call, formula, A.mT)
+    return [U, S, V.mT]
+
+
+@rule("_linalg_eigh")
+def _eigh(call: Call, A: Codes, triangle: str = "L", with_vectors: bool = True) -> list[Codes]:
+    """torch reads one triangle, but makes the gradient symmetric."""
+    _refuse_large_spectrum(A)
+
+    def formula(A: Symbols) -> tuple[Symbols, Symbols]:
+        mirrored = A.graph.symbols(np.tri(A.shape[-1])).where(A, A.mT)
+        return spectral.eigh(mirrored.with_gradient_of((A + A.mT) * 0.5), call.eps, with_vectors)
+
+    return _small(call, formula, A if triangle.upper() == "L" else A.mT)
 
 
 @rule("linalg_matrix_exp")

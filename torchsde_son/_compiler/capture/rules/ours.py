@@ -6,9 +6,19 @@ Only the lowering imports these rows, since the geometry's formulas load LLVM.
 from ...graph import geometry
 from ...graph.graph import Symbols
 from ...native.flags import UNFIT
-from ..samples import Codes, rows
+from ..samples import Codes, Formula, Rows, rows
 from ..tape import TooHeavy
 from .table import Call, rule
+
+_LARGEST_LOG = 8  # rows, beyond which its products are too much work for a kernel
+
+
+def _apply(call: Call, formula: Formula, *operands: Rows) -> list[Codes]:
+    """The geometry's zeros need no check: a NaN that meets one reaches the result by other ways."""
+    assumed = set(call.graph.assumed_finite)
+    results = call.apply(formula, *operands)
+    call.graph.assumed_finite = assumed
+    return results
 
 
 @rule("son.hat")
@@ -23,9 +33,11 @@ def _vee(call: Call, Z: Codes) -> list[Codes]:
 
 @rule("son.log")
 def _log(call: Call, R: Codes) -> list[Codes]:
-    if R.shape[-1] > 3:
-        raise TooHeavy("it needs `log` of a large matrix.")
-    return call.apply(geometry.log, rows(R, 2))
+    if R.shape[-1] <= 3:
+        return _apply(call, geometry.log, rows(R, 2))
+    if R.shape[-1] > _LARGEST_LOG:
+        raise TooHeavy(f"it needs `log` of a matrix of more than {_LARGEST_LOG} rows.")
+    return _apply(call, lambda R: geometry.log_by_products(R, call.eps), rows(R, 2))
 
 
 @rule("son.coordinates")
@@ -35,7 +47,7 @@ def _coordinates(call: Call, R: Codes, U: Codes) -> list[Codes]:
 
 @rule("son.retract")
 def _retract(call: Call, Z: Codes, kind: str) -> list[Codes]:
-    return call.apply(lambda Z: geometry.retract(Z, kind, call.eps), rows(Z, 2))
+    return _apply(call, lambda Z: geometry.retract(Z, kind, call.eps), rows(Z, 2))
 
 
 @rule("son.turn_by")
@@ -43,7 +55,7 @@ def _turn_by(call: Call, R: Codes, z: Codes, kind: str, world: bool) -> list[Cod
     def formula(R: Symbols, z: Symbols) -> Symbols:
         return geometry.turn(R, z, kind, world, call.eps)
 
-    return call.apply(formula, rows(R, 2), rows(z.reshape(*R.shape[:-2], -1), 1))
+    return _apply(call, formula, rows(R, 2), rows(z.reshape(*R.shape[:-2], -1), 1))
 
 
 @rule("son.least_norm")

@@ -13,14 +13,21 @@ def refuse(*names: str, reason: str) -> None:
 
 
 refuse(
-    "_linalg_svd",
-    reason="a singular value decomposition to what depends on the state. For a rotation from a "
-    "network, take `exp(hat(v))`, or Gram-Schmidt of two vectors.",
+    *("linalg_eig", "_linalg_eigvals"),
+    reason="`eig` to what depends on the state. Use `log` for a rotation's angle and axis, and "
+    "`eigh` for a symmetric matrix.",
 )
 refuse(
-    *("_linalg_eigh", "linalg_eig", "_linalg_eigvals"),
-    reason="an eigendecomposition to what depends on the state. Use `log` for a rotation's angle "
-    "and axis, and `cholesky` or `matrix_exp` for a root or an exponential.",
+    *("linalg_lu_solve", "linalg_lu_factor_ex", "lu_unpack"),
+    reason="LU factors to what depends on the state. Use `torch.linalg.solve`.",
+)
+refuse(
+    *("cholesky", "triangular_solve"),
+    reason="this deprecated function to what depends on the state. Use that of `torch.linalg`.",
+)
+refuse(
+    "masked_scatter",
+    reason="`masked_scatter` to what depends on the state. Use `torch.where`.",
 )
 refuse(
     "linalg_lstsq",
