@@ -4,6 +4,7 @@ import math
 
 import roma
 import torch
+import torch.utils.checkpoint
 from torch import nn
 from torch.nn import functional as F
 
@@ -245,3 +246,186 @@ def with_roma(s, t, R):
 def similarities(s, t, R):
     nearest = R.masked_fill(R < 0.3, math.inf).amin(-1)
     return F.cosine_similarity(R, s.w.expand_as(R), dim=-1) + torch.exp(-nearest)
+
+
+def quaternion_by_cases(R):
+    """Shepperd's method, with each case assigned through a mask."""
+    q = R.new_zeros(len(R), 4)
+    trace = R[:, 0, 0] + R[:, 1, 1] + R[:, 2, 2]
+    small = trace > 0
+    s = torch.sqrt(trace[small] + 1) * 2
+    q[small, 0] = s / 4
+    q[small, 1:] = 2 * son.vee(R[small]) / s[:, None]
+    rest = R[~small]
+    s = torch.sqrt(1.1 + rest[:, 0, 0] - rest[:, 1, 1] - rest[:, 2, 2]) * 2
+    q[~small] = torch.stack([rest[:, 2, 1] / s, s / 4, rest[:, 0, 1] / s, rest[:, 0, 2] / s], -1)
+    return q
+
+
+@habit()
+def assigned_through_masks(s, t, R):
+    q = quaternion_by_cases(R)
+    q[q[:, 0] < 0] *= -1
+    return -q[:, 1:] * s.w
+
+
+@habit()
+def best_of_four_candidates(s, t, R):
+    signs = torch.tensor([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    squares = 1 + R.diagonal(dim1=-2, dim2=-1) @ signs.T
+    sizes = torch.zeros_like(squares)
+    sizes[squares > 0] = squares[squares > 0].sqrt()
+    candidates = (signs * son.vee(R)[:, None]) / sizes[..., None].clamp(min=0.1)
+    best = candidates[F.one_hot(sizes.argmax(-1), num_classes=4) > 0.5, :].reshape(len(R), 3)
+    return best * s.w
+
+
+@habit(net(linear(9, 3)))
+def network_on_some_samples(s, t, R):
+    upright = R[:, 2, 2] > 0
+    rate = R[:, 0].clone()
+    rate[upright] = s.net(R[upright].flatten(1)) * R[upright, 2, 2].log()[:, None] * s.w
+    return rate
+
+
+@habit()
+def series_near_zero(s, t, R):
+    angle = (R[:, 0] * s.w).norm(dim=-1)
+    small = angle.abs() < 0.4
+    ratio = torch.empty_like(angle)
+    ratio[~small] = torch.sin(angle[~small]) / angle[~small]
+    ratio[small] = 1 - angle[small] * angle[small] / 6
+    return ratio[:, None] * R[:, 1]
+
+
+@habit()
+def with_assertions(s, t, R):
+    assert torch.isfinite(R).all()
+    assert not torch.isnan(R).any()
+    assert torch.allclose(R @ R.mT, torch.eye(3), atol=1e-4)
+    if R.abs().max() > 2 or (R > 2).sum() > 0:
+        raise ValueError("These are no rotations.")
+    return R[:, 0] * s.w
+
+
+@habit()
+def validated_distributions(s, t, R):
+    law = torch.distributions.Normal(R[:, 0] * s.w, F.softplus(R[:, 1]) + t)
+    mixture = torch.distributions.Categorical(logits=R[:, 2])
+    return law.log_prob(R[:, 2]).exp() * mixture.probs
+
+
+@habit()
+def score_of_the_heat_kernel(s, t, R):
+    return son.IGSO3(son.exp(son.hat(s.w)), 0.5 + t).score(R)
+
+
+@habit(net(linear(12, 3)))
+def time_filled_in(s, t, R):
+    times = torch.full_like(R[:, 0], t) * torch.tensor([1.0, t, t.cos()])
+    return s.net(torch.cat([R.flatten(1), times], 1)) + torch.full((len(R), 1), t)
+
+
+@habit(lambda B: {"stamps": torch.linspace(0, 0.2, 5), "rates": nn.Parameter(torch.randn(5, B, 3))})
+def context_up_to_the_last(s, t, R):
+    k = min(torch.searchsorted(s.stamps, t + 1e-4, right=True), len(s.stamps) - 1)
+    return s.rates[k] * R[:, 0]
+
+
+@habit()
+def in_phases(s, t, R):
+    if t < 0.055:
+        return s.w * R[:, 0]
+    return s.w.sin() * R[:, 1] if t < 0.205 else s.w
+
+
+@habit(lambda B: {"nfe": 0, "stats": {"calls": 0}})
+def counting_its_calls(s, t, R):
+    s.nfe += 1
+    s.stats["calls"] = s.stats["calls"] + 2
+    s.last_rate = R[:, 0] * s.w
+    return s.last_rate
+
+
+@habit(lambda B: {"basis": None})
+def with_a_lazy_cache(s, t, R):
+    if s.basis is None:
+        s.basis = son.hat(torch.eye(3))
+    return torch.einsum("bij,kij->bk", R, s.basis) * s.w
+
+
+@habit(lambda B: {"labels": torch.arange(B) * 2 % 3, "heads": nn.Linear(9, 9)})
+def head_by_label(s, t, R):
+    return s.heads(R.flatten(1)).view(-1, 3, 3)[torch.arange(len(R)), s.labels]
+
+
+@habit(
+    lambda B: {
+        "embed": nn.Linear(9, 4),
+        "layer": nn.TransformerEncoderLayer(4, 2, 8, dropout=0.0, batch_first=True),
+    },
+    rotations=3,
+)
+def transformer_layer(s, t, R):
+    return s.layer(s.embed(R.flatten(2)))[..., :3]
+
+
+@habit()
+def roma_quaternions(s, t, R):
+    return roma.rotmat_to_rotvec(R) * s.w
+
+
+@habit()
+def gradient_of_a_potential(s, t, R):
+    with torch.enable_grad():
+        point = R if R.requires_grad else R.detach().requires_grad_()
+        energy = (point @ s.w).square().cos().sum()
+        (slope,) = torch.autograd.grad(energy, point, create_graph=True)
+    return -son.vee(R.mT @ slope)
+
+
+@habit()
+def torque_by_func(s, t, R):
+    slope = torch.vmap(torch.func.grad(lambda R: (R @ s.w).sin().sum()))(R)
+    return -son.vee(R.mT @ slope)
+
+
+@habit()
+def exponential_of_a_matrix(s, t, R):
+    return torch.matrix_exp(son.hat(R[:, 0] * s.w))[:, 0]
+
+
+@habit(net(linear(9, 4), nn.Tanh, linear(4, 3)))
+def with_checkpointing(s, t, R):
+    return torch.utils.checkpoint.checkpoint(s.net, R.flatten(1), use_reentrant=False)
+
+
+@habit(lambda B: {"layer": nn.utils.parametrizations.spectral_norm(nn.Linear(6, 3)).eval()})
+def six_dimensional_features(s, t, R):
+    first = F.normalize(R[..., 0] + s.w, dim=-1)
+    second = F.normalize(R[..., 1] - (first * R[..., 1]).sum(-1, keepdim=True) * first, dim=-1)
+    return s.layer(torch.cat((first, second), dim=-1))
+
+
+@habit()
+def saturated_in_place(s, t, R):
+    rate = 2 * R[:, 0] * s.w
+    rate[rate > 0.5] = 0.5
+    rate[torch.isnan(rate)] = 0
+    speed = rate.norm(dim=-1)
+    fast = speed > 0.3
+    if fast.any():
+        rate = rate.clone()
+        rate[fast] = rate[fast] / speed[fast].unsqueeze(-1) * 0.3
+    return rate
+
+
+@habit(lambda B: {"schedule": torch.linspace(1, 0.1, 1000), "steps": nn.Embedding(1000, 3)})
+def discrete_noise_schedule(s, t, R):
+    k = (t * 998.7).long().clamp(0, 999).expand(len(R))
+    return s.schedule.gather(0, k)[:, None] * s.steps(k) * R[:, 0]
+
+
+@habit(lambda B: {"lstm": nn.LSTM(9, 3, batch_first=True)}, rotations=2)
+def recurrent_along_the_chain(s, t, R):
+    return s.lstm(R.flatten(2))[0]

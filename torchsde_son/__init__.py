@@ -13,6 +13,7 @@ from ._distributions.power_spherical import PowerSpherical
 from ._distributions.wrapped_normal import WrappedNormal
 from ._entry import plugin as _plugin
 from ._entry.event import sdeint_event
+from ._entry.explain import explain
 from ._entry.flow import flow
 from ._entry.integrator import Integrator
 from ._entry.sdeint import sdeint, sdeint_adjoint
@@ -49,6 +50,7 @@ __all__ = [
     "WrappedNormal",
     "cayley",
     "exp",
+    "explain",
     "flow",
     "hat",
     "log",

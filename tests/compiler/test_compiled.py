@@ -6,6 +6,7 @@ import random
 
 import numpy as np
 import pytest
+import roma
 import torch
 from habits import HABITS, Equation
 from support import (
@@ -63,7 +64,18 @@ def compare(
     all_close(*results, 1e-11 if dtype == F64 else 5e-5)
 
 
-@pytest.mark.parametrize("name", HABITS)
+SLOW = {
+    *("long_chain", "five_dimensions", "transformer_layer", "recurrent_along_the_chain"),
+    *("graph_of_joints", "rarer_layers", "roma_quaternions", "six_dimensional_features"),
+    *("gradient_of_a_potential", "exponential_of_a_matrix", "with_checkpointing", "euler_angles"),
+}
+
+
+def swept_if(is_slow, value):
+    return pytest.param(value, marks=[pytest.mark.sweep] if is_slow else [])
+
+
+@pytest.mark.parametrize("name", [swept_if(name in SLOW, name) for name in HABITS])
 def test_habits(name):
     compare(HABITS[name], method="stasp")
 
@@ -161,6 +173,17 @@ class Reversed(torch.autograd.Function):
     backward = staticmethod(lambda ctx, grad: -grad)
 
 
+class ReversedView(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x.view_as(x))
+    backward = staticmethod(lambda ctx, grad: -grad)
+
+
+def hooked_at_a_node(s, t, R):
+    a = R[:, 0] * s.w
+    a.grad_fn.register_prehook(lambda grads: (grads[0] / 2,))
+    return a
+
+
 def counting(s, t, R):
     s.calls += 1
     return R[:, 0] * (s.calls > 9)
@@ -181,7 +204,17 @@ def hooked(s, t, R):
         (lambda s, t, R: torch.from_numpy(np.tanh(R.detach().numpy()[:, 0])), "NumPy"),
         (lambda s, t, R: R[:, 0] * torch.eye(3)[[(t * 9).long()], :], "in a list"),
         (lambda s, t, R: R[:, 0] * torch.Tensor([t, 0, 1]), "`t` out of torch"),
-        (counting, "attribute `calls`"),
+        (counting, "reads the attribute `calls`"),
+        (lambda s, t, R: s.log.append(t) or R[:, 0], "changes the attribute `log`"),
+        (lambda s, t, R: R[:, 0] * len(R[R[:, 0, 0] > 0]), "length or the order"),
+        (lambda s, t, R: R[:, 0] * R[R[:, 0, 0] > -2].shape[0], "length or the order"),
+        (lambda s, t, R: R[:, 0] * s.w[s.w < 9 * t + s.w.min() + 0.1][-1], "length or the order"),
+        (lambda s, t, R: R[:, 0] * (R > 0).nonzero().sum(), "shape of what `nonzero`"),
+        (lambda s, t, R: ReversedView.apply(R[:, 0] * s.w), "`ReversedView`"),
+        (lambda s, t, R: Reversed.apply(R[:, 0] * s.w).mul_(2), "`Reversed`"),
+        (lambda s, t, R: R[:, 0] * Reversed.apply(s.w), "`Reversed`"),
+        (lambda s, t, R: roma.special_procrustes(R * s.w.exp())[:, 0], "backward pass of its own"),
+        (hooked_at_a_node, "does not agree with eager steps in the gradient"),
         (lambda s, t, R: R[:, 0] + s.buffer.add_(0.1), "outlives the call"),
         (lambda s, t, R: R[:, 0] * next(s.floats), "different"),
         (lambda s, t, R: R[:, 0] * next(s.tensors), "different"),
@@ -198,12 +231,12 @@ def hooked(s, t, R):
 def test_what_cannot_compile_falls_back_with_one_warning(drift, reason):
     def make(batch):
         streams = {"floats": itertools.count(0.1, 0.1), "tensors": iter(torch.randn(30, 3))}
-        return Equation(drift, held={"calls": 0, "buffer": torch.zeros(3), **streams})
+        return Equation(drift, held={"calls": 0, "log": [], "buffer": torch.zeros(3), **streams})
 
     with pytest.warns(UserWarning, match=f"cannot compile.*{reason}") as caught:
         compare(make, kernel=False)
     (message,) = (str(x.message) for x in caught if "compile" in str(x.message))
-    assert "test_compiled.py" in message or "habits.py" in message
+    assert any(file in message for file in ("test_compiled.py", "habits.py", "roma"))
 
 
 def test_errors_are_those_of_an_eager_solve():
@@ -277,7 +310,7 @@ BINARY = [
 ]  # fmt: skip
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", [swept_if(seed not in (0, 4), seed) for seed in range(10)])
 def test_random_graphs(seed):
     choose = random.Random(seed)
     size, batch = choose.choice([3, 4, 6, 9]), choose.choice([2, 3, 4, 9, 19])

@@ -207,7 +207,9 @@ def keep_fewer(
     rows = torch.from_numpy(kept.of_step[wanted.kept])
     fewer = []
     for path, restarted in zip(paths, restarts, strict=True):
-        if restarted:
+        if not restarted and len(rows) == 1:
+            fewer.append(path[-1:])
+        elif restarted:
             places = torch.from_numpy(wanted.kept.searchsorted(kept.kept))
             fewer.append(path.new_zeros(len(rows), *path.shape[1:]).index_add(0, places, path))
         else:

@@ -99,6 +99,7 @@ class Recorder(RecordingMode):
         self._undo: list[Callable[[], object]] = []
         self._line: Line | None = None
         self._root: FrameType | None = None
+        self._libraries: set[int] = set()  # the globals of modules that are not the user's
 
     def __call__(
         self, function: Callable[..., Sequence[Tensor]], *args: Tensor
@@ -204,9 +205,11 @@ class Recorder(RecordingMode):
     def _locate(self) -> Line | None:
         frame: FrameType | None = sys._getframe(3)
         while frame is not None and frame is not self._root:
-            if not is_library(frame):
+            module = id(frame.f_globals)
+            if module not in self._libraries and not is_library(frame):
                 self._line = Line(frame.f_code.co_filename, frame.f_lineno)
                 break
+            self._libraries.add(module)
             frame = frame.f_back
         return self._line
 

@@ -6,6 +6,7 @@ the inner ones start. Only the inner ones become a kernel.
 """
 
 import dataclasses
+import linecache
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,11 @@ class Line(NamedTuple):
 
     file: str
     number: int
+
+    def __str__(self) -> str:
+        code = linecache.getline(self.file, self.number).strip()
+        place = f"{self.file}, line {self.number}"
+        return f"{place} (`{code}`)" if code else place
 
 
 class Refusal(Exception):

@@ -27,10 +27,6 @@ class Change(NamedTuple):
         return type(self.old) is int and type(self.new) is int
 
 
-class CountWasRead(Exception):
-    """The argument is the name of the counter."""
-
-
 class Tally:
     """Stands in for a counter, to show that a step does nothing with it but add to it."""
 
@@ -46,7 +42,7 @@ class Tally:
     __radd__ = __add__
 
     def _refuse(self, *_: object) -> NoReturn:
-        raise CountWasRead(self.name)
+        raise TypeError(f"The counter `{self.name}` is read.")
 
     # Any other use of it raises a `TypeError` by itself.
     __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __format__ = _refuse

@@ -4,7 +4,7 @@ Eager steps define the result. A kernel must agree with them in value and gradie
 solve, and again at the last step of every launch. What is not finite is left to them.
 """
 
-import linecache
+import contextlib
 import operator
 from collections.abc import Sequence
 
@@ -27,7 +27,7 @@ from . import agreement
 from .attributes import Attributes
 from .base import Declined, Executor, Outcome, Taken
 from .eager import Eager, TooLarge, gather
-from .tracing import Inputs, Trace, Tracer, Unrepeatable
+from .tracing import Inputs, Trace, Tracer, Unrepeatable, line_of
 from .waiting import COMPILING, explaining_wait
 
 _LAUNCH_NUMBERS = 2**24  # that one launch may hold for its steps
@@ -46,6 +46,12 @@ class _Undecided(Exception):
 
 
 class Kernel(Executor):
+    """Serves one solve.
+
+    Attributes:
+        why_declined: Why it last left a block to eager steps, if it did.
+    """
+
     longest_block = 4096
     keeps_states = False
 
@@ -60,6 +66,7 @@ class Kernel(Executor):
         self._audits = is_foreign and problem.options.compile != "once"
         self._audited_to = 0  # the adjoint takes the steps before this one again
         self._has_begun = False
+        self.why_declined: str | None = None
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
         prepared = list(stretch.stage.kept.values())
@@ -79,6 +86,9 @@ class Kernel(Executor):
             first = gather(stretch.block.part(0, 1), y, taken)
             return _joined([first, self._run(stretch.part(1, stretch.steps), first.end)])
         except _Undecided:
+            self.why_declined = (
+                "some steps are too large for `tasp`, or lie on the edge of a branch."
+            )
             raise Declined(None, taken) from None
         except Refusal as refusal:
             raise self._declined(refusal, taken) from None
@@ -89,14 +99,27 @@ class Kernel(Executor):
     def _declined(self, refusal: Refusal, taken: Sequence[Taken]) -> Declined:
         if isinstance(refusal, Unrepeatable):
             taken = [*taken, *refusal.taken]
+        line = refusal.line or self._tracer.first_line()
+        self.why_declined = f"at {line}, {refusal.reason}"
         if isinstance(refusal, Recompiling) and not refusal.is_first_report():
             return Declined(None, taken, Eager(self.step, self._problem.redraw()))
-        file, number = refusal.line or self._tracer.first_line()
-        where = f"{file}, line {number}"
-        code = linecache.getline(file, number).strip()
-        if code:
-            where += f" (`{code}`)"
-        return Declined(f"at {where}, {refusal.reason}", taken)
+        return Declined(self.why_declined, taken)
+
+    def notes(self) -> list[str]:
+        """Sentences on the kernels that it has run."""
+        notes = []
+        for trace in self._traces:
+            tape = trace.program.tape
+            work = trace.program.plan().work
+            notes.append(f"A step is about {work:,} operations for each sample.")
+            for guard in tape.time_guards:
+                if guard.line:
+                    notes.append(f"The branch on `t` at {guard.line} is checked for every step.")
+            for line in filter(None, tape.flagged + tape.witnessed):
+                notes.append(f"The condition on the state at {line} is checked at every step.")
+            for counter in trace.counters:
+                notes.append(f"The counter `{counter.name}` is advanced as by eager steps.")
+        return list(dict.fromkeys(notes))
 
     def _run(self, stretch: Stretch, y: State) -> Outcome:
         """A launch for each run of steps at which `t` takes the same branches."""
@@ -179,7 +202,11 @@ class Kernel(Executor):
                 inputs += [block.shift]  # type: ignore[list-item]
         stretch = stretch._replace(block=block, noise=stretch.noise.map(Tensor.detach))
 
-        expected = self._eager_end(stretch, y, keeps_tensors=False)
+        attributes = Attributes(self._problem.inventory)
+        try:
+            expected = self._eager_end(stretch, y)
+        finally:
+            attributes.restore()
         paths, _ = self._launch(trace, Inputs.of(stretch), y, block.slots())
         found = y.with_parts(path[-1] for path in paths)
         eps = agreement.precision(trace.program.tape, trace.read)
@@ -194,44 +221,43 @@ class Kernel(Executor):
         return None
 
     def _audit(self, trace: Trace, last: Stretch, before: State, after: State) -> None:
-        """Take the `last` step of a launch again, eagerly."""
+        """Take the `last` step of a launch again, eagerly.
+
+        An attribute to which each step assigns a tensor is left with that step's.
+        """
         if before.kl is not None:  # it starts again after each state that is kept
             before = before._replace(kl=torch.zeros_like(before.kl))
-        expected = self._eager_end(last, before, keeps_tensors=True)
-        eps = torch.finfo(after.R.dtype).eps
-        if agreement.same_values(before, after, expected, eps):
-            return
-        eps = agreement.precision(trace.program.tape, trace.read)
-        if not agreement.same_values(before, after, expected, eps):
+        # Without a graph the step is cheaper. Code that needs one gets a second chance.
+        if torch.is_grad_enabled() and not trace.keeps_tensors:
+            with torch.no_grad(), contextlib.suppress(Refusal):
+                if self._agrees(trace, last, before, after):
+                    return
+        if not self._agrees(trace, last, before, after):
             span = last.block.span(0, 1)
             raise Refusal(f"its kernel does not agree with the eager step from {span}. {_UNSEEN}")
 
-    def _eager_end(self, stretch: Stretch, y: State, keeps_tensors: bool) -> State:
-        """After plain eager steps that do not count, with the KL divergence of them all.
+    def _agrees(self, trace: Trace, last: Stretch, before: State, after: State) -> bool:
+        counts = [table[name] for table, name, _ in trace.counters]
+        try:
+            expected = self._eager_end(last, before)
+        finally:
+            for (table, name, _), count in zip(trace.counters, counts, strict=True):
+                table[name] = count
+        if agreement.same_values(before, after, expected, torch.finfo(after.R.dtype).eps):
+            return True
+        eps = agreement.precision(trace.program.tape, trace.read)
+        return agreement.same_values(before, after, expected, eps)
 
-        With `keeps_tensors`, an attribute that the steps assign a tensor to is left with it.
-        """
-        may_change = self._inventory is not None and (not keeps_tensors or self._is_counting())
-        attributes = Attributes(self._inventory) if self._inventory and may_change else None
+    def _eager_end(self, stretch: Stretch, y: State) -> State:
+        """The state after plain eager steps, with the KL divergence of them all."""
         block = stretch.block._replace(outputs=np.zeros(0, np.int64))
         try:
             return Eager(self.step).run(stretch._replace(block=block), y).end
         except TooLarge:
             raise _Undecided from None
         except Exception as error:  # the eager solve raises it again, at its first occurrence
-            raise Refusal(
-                f"an eager step fails where its kernel does not: {error!s:.200}"
-            ) from None
-        finally:
-            if attributes and keeps_tensors:
-                for change in attributes.changes():
-                    if change.is_count():
-                        change.table[change.name] = change.old
-            elif attributes:
-                attributes.restore()
-
-    def _is_counting(self) -> bool:
-        return any(trace.counters for trace in self._traces)
+            reason = f"an eager step fails where its kernel does not: {error!s:.200}"
+            raise Refusal(reason, line_of(error)) from None
 
     # Running it
 

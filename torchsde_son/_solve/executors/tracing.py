@@ -25,7 +25,7 @@ from ..._geometry.plain import OutsideDomain
 from ..._time.clock import as_clock, plain
 from .. import excess
 from ..step import Context, StepFunction, Stretch, polished
-from .attributes import Attributes, CountWasRead, Table, Tally
+from .attributes import Attributes, Table, Tally
 from .base import Taken
 from .waiting import COMPILING, explaining_wait
 
@@ -66,6 +66,7 @@ class Trace(NamedTuple):
     Attributes:
         externals: The tensors that the tape reads, by the numbers of its values.
         read: All the tensors from outside that the step read.
+        keeps_tensors: Whether each step assigns a tensor to an attribute.
         report: That of a recorded step.
     """
 
@@ -73,6 +74,7 @@ class Trace(NamedTuple):
     externals: dict[int, Tensor]
     read: list[Tensor]
     counters: list[Counter]
+    keeps_tensors: bool
     report: Report
 
 
@@ -150,9 +152,11 @@ class Tracer:
         recording = first.recorder
         program = cache.recall(recording, self.restarts)
         counters: list[Counter] = []
+        keeps_tensors = False
         if attributes and not self._is_known_to_repeat(program, recording, attributes, stretch):
             recorders.append(Recorder())
             counters = self._check_repetition(first, recorders[1], stretch, inputs, y, attributes)
+            keeps_tensors = len(attributes.changes()) > len(counters)
         if program is None:
             with explaining_wait(COMPILING):
                 program = cache.add_program(recording, len(inputs.clocks), self.restarts)
@@ -161,7 +165,7 @@ class Tracer:
         numbers = program.tape.externals
         externals = {value: recording.externals[number].tensor for value, number in numbers.items()}
         read = [external.tensor for external in recording.externals.values()]
-        return Trace(program, externals, read, counters, first.taken[1])
+        return Trace(program, externals, read, counters, keeps_tensors, first.taken[1])
 
     def _is_known_to_repeat(
         self,
@@ -298,11 +302,16 @@ class Tracer:
         except OutsideDomain:
             raise Refusal("`large_step` must decide step by step. Leave it at 'split'.") from None
         except Exception as error:  # an eager step raises it again, unless recording caused it
-            cause = "a counter is read" if type(error) is CountWasRead else f"{error!s:.200}"
-            line = user_line(error)
-            reason = f"it fails while it is recorded: {cause}"
-            raise Refusal(reason, None if line is None else Line(*line)) from None
+            raise Refusal(
+                f"it fails while it is recorded: {error!s:.200}", line_of(error)
+            ) from None
         return _Recorded(recorder, (y.with_parts(results), reports[0]))
+
+
+def line_of(error: Exception) -> Line | None:
+    """The last of the user's through which it came."""
+    place = user_line(error)
+    return None if place is None else Line(*place)
 
 
 def _reads_count(name: Hashable, line: Line | None) -> Refusal:

@@ -1,0 +1,266 @@
+"""What keeps a compiled solve equal to an eager one, and what it may cost."""
+
+import logging
+import threading
+import types
+import warnings
+
+import pytest
+import torch
+from habits import HABITS, Equation
+from support import COARSE, F32, F64, all_close, close, rotations, with_gradients
+from torch import nn
+
+import torchsde_son as son
+from torchsde_son._compiler.capture import cache, lowering
+from torchsde_son._solve.executors import waiting
+
+pytestmark = pytest.mark.filterwarnings(COARSE)
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    torch.set_default_dtype(F64)
+    yield
+    torch.set_default_dtype(F32)
+
+
+@pytest.fixture
+def lowerings(monkeypatch):
+    """Empties the caches in memory, and lists the tapes that are lowered from then on."""
+    for name, empty in ("_programs", {}), ("_plans", []), ("_families", {}):
+        monkeypatch.setattr(cache, name, empty)
+    tapes = []
+    original = lowering.Lowering
+
+    def counted(tape, count):
+        tapes.append(tape)
+        return original(tape, count)
+
+    monkeypatch.setattr(lowering, "Lowering", counted)
+    return tapes
+
+
+def solve(sde, R0, compile, end=0.3, entry=son.sdeint, **arguments):
+    """The states, and the fallback's warning if there is one."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        options = {"compile": compile}
+        Rs = entry(sde, R0, [0, end / 3, end], dt=0.01, seed=0, options=options, **arguments)
+    messages = [str(x.message) for x in caught if "cannot compile" in str(x.message)]
+    assert len(messages) <= 1
+    return Rs, "".join(messages)
+
+
+def both(sde, R0, **arguments):
+    """Compare values and gradients, and return the warning."""
+    inputs = [R0.requires_grad_(), *sde.parameters()]
+    expected, _ = solve(sde, R0, False, **arguments)
+    actual, message = solve(sde, R0, True, **arguments)
+    all_close(with_gradients(actual, inputs), with_gradients(expected, inputs), 1e-11)
+    return message
+
+
+def scaled(s, t, R):
+    return R[:, 0] * s.w
+
+
+def test_a_fallback_is_the_eager_solve_to_the_last_bit():
+    def drift(s, t, R):
+        s.seen.append(float(t))
+        own = torch.rand(3, generator=s.generator)
+        return s.net(R.flatten(1)) * own
+
+    results = []
+    for compile in False, True:
+        torch.manual_seed(1)
+        net = nn.Sequential(nn.Linear(9, 3), nn.BatchNorm1d(3), nn.Dropout())
+        held = {"net": net, "seen": [], "generator": torch.Generator().manual_seed(2)}
+        sde = Equation(drift, held=held)
+        Rs, message = solve(sde, rotations(5), compile)
+        assert bool(message) == compile
+        states = torch.get_rng_state(), sde.generator.get_state(), torch.tensor(sde.seen)
+        results.append([*with_gradients(Rs, [*net.parameters()]), *net.buffers(), *states])
+    assert all(map(torch.equal, *results))
+
+
+def test_a_state_that_is_changed_in_place_is_refused_as_in_an_eager_solve():
+    sde = Equation(lambda s, t, R: R[:, 0].mul_(1.01))
+    with pytest.raises(ValueError, match="changed its state in place"):
+        solve(sde, rotations(5), True)
+
+
+def test_the_last_step_shows_what_a_recording_cannot_see():
+    def drift(s, t, R):
+        with torch._C.DisableTorchFunction():  # as code in C++ would read it
+            is_late = t.detach().numpy() > 0.2
+        return R[:, 0] * s.w * (2.0 if is_late else 1.0)
+
+    assert "does not agree with the eager step from t = 0.29 to 0.3" in both(
+        Equation(drift), rotations(5)
+    )
+
+
+def test_counters_and_kept_tensors_end_as_after_an_eager_solve():
+    def drift(s, t, R):
+        s.nfe += 1
+        s.stats.calls += 3
+        s.last = R[:, 0] * s.w
+        return s.last
+
+    found = []
+    for compile in False, True, True:
+        torch.manual_seed(0)
+        sde = Equation(drift, held={"nfe": 7, "stats": types.SimpleNamespace(calls=0)})
+        assert not solve(sde, rotations(5), compile)[1]
+        assert (sde.nfe, sde.stats.calls) == (37, 90)
+        found.append(with_gradients(sde.last, [sde.w]))
+    all_close(found[0], found[2], 1e-11)
+
+
+def test_a_warm_solve_calls_the_drift_twice():
+    calls = []
+    sde = Equation(lambda s, t, R: calls.append(t) or R[:, 0] * s.w)
+    solve(sde, rotations(5), True)
+    assert len(calls) == 6
+    calls.clear()
+    solve(sde, rotations(5), True)
+    assert [float(t) for t in calls] == pytest.approx([0, 0.29])
+
+
+def test_an_assertion_that_fails_midway_is_raised():
+    def drift(s, t, R):
+        assert (R[:, 0, 0] > 0.9).all(), "tilted"
+        return torch.tensor([0.0, 0, 20]) * torch.where(t < 0.145, 1.0, -1.0) / 4
+
+    with pytest.raises(AssertionError, match="tilted"):
+        solve(Equation(drift, lambda s, t, R: 0.0), torch.eye(3).repeat(5, 1, 1), True)
+
+
+@pytest.mark.parametrize("threshold", [0.9, -0.9], ids=["one starts to", "the last ceases to"])
+def test_a_branch_on_the_state_that_changes_midway_is_named(threshold):
+    def drift(s, t, R):
+        there_and_back = torch.tensor([0.0, 0, 5]) * torch.where(t < 0.145, 1.0, -1.0)
+        if (R[:, 0, 0] * threshold < threshold * abs(threshold)).any():
+            return there_and_back + s.w / 100
+        return there_and_back
+
+    message = both(Equation(drift, lambda s, t, R: 0.0), torch.eye(3).repeat(5, 1, 1))
+    assert "`if (R[:, 0, 0] * threshold" in message
+
+
+def test_branches_on_the_time_in_the_adjoint():
+    assert not both(HABITS["in_phases"](5), rotations(5), end=3, entry=son.sdeint_adjoint)
+
+
+@pytest.mark.parametrize("upright", [0, 1, 5])
+def test_a_mask_may_begin_with_any_number_of_rows(upright):
+    angles = torch.where(torch.arange(5) < upright, 1.5, 1.65)
+    R0 = son.exp(son.hat(angles[:, None] * torch.tensor([1.0, 0, 0])))
+    assert not both(HABITS["network_on_some_samples"](5), R0)
+
+
+def test_eager_steps_have_the_last_word_on_nan(monkeypatch):
+    sde = Equation(scaled)
+    assert not both(sde, rotations(5))
+    launch = cache.Plan.run
+
+    def spoilt(*args):
+        paths, flags = launch(*args)
+        return [path * torch.nan for path in paths], flags
+
+    monkeypatch.setattr(cache.Plan, "run", spoilt)
+    assert "NaN or infinity where eager steps do not" in both(sde, rotations(5))
+
+
+def test_other_batches_and_numbers_need_no_new_kernel(lowerings):
+    def drift(s, t, R):
+        return (R[:, 0] * s.w).sigmoid() ** s.power * s.factor / len(R)
+
+    sde = Equation(drift)
+    for batch, power, factor in (7, 1.1, 3), (5, 1.2, 4), (4, 1.3, 5), (11, 1.4, 6):
+        sde.power = power
+        sde.factor = factor
+        assert not both(sde, rotations(batch))
+    assert len(lowerings) == 1
+
+
+def test_indices_that_keep_changing_need_one_more_kernel(lowerings):
+    sde = Equation(lambda s, t, R: R[:, 0].index_add(1, s.to, R[:, 1, s.origin] * s.w))
+    for seed in range(5):
+        sde.origin, sde.to = torch.randint(3, (2, 3), generator=torch.manual_seed(seed))
+        assert not both(sde, rotations(5))
+    assert len(lowerings) == 2
+
+
+def test_code_that_keeps_recompiling_warns_once_and_runs_eagerly(lowerings, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_VARIANTS", 1)
+    monkeypatch.setattr(cache, "_SOLVES_TO_PROVE", 3)
+    sde = Equation(lambda s, t, R: R.flatten(1)[:, s.start : s.start + 3] * s.w)
+    messages = []
+    for sde.start in range(4):
+        messages.append(both(sde, rotations(5)))
+    assert ["keep changing" in message for message in messages] == [False, True, False, False]
+    assert len(lowerings) == 1
+    for _ in range(2):
+        both(sde, rotations(5))
+    assert len(lowerings) == 2
+
+
+def test_a_refusal_is_remembered(lowerings):
+    sde = Equation(lambda s, t, R: R[:, 0] - R[:, 0].mean(0))
+    assert both(sde, rotations(5)) == both(sde, rotations(5)) != ""
+    assert len(lowerings) == 1
+
+
+def test_the_caches_in_memory_are_bounded(lowerings, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_PROGRAMS", 2)
+    sde = Equation(lambda s, t, R: R[:, 0] * s.w * s.gain)
+    for sde.gain in 1.5, 2.5, 3.5, 4.5:
+        solve(sde, rotations(5), True)
+    assert len(cache._programs) == 2
+
+
+def test_a_large_network_runs_eagerly_without_any_wait(lowerings, monkeypatch):
+    monkeypatch.setattr(torch, "compile", None)
+    net = nn.Sequential(nn.Linear(9, 256), nn.Linear(256, 256), nn.Linear(256, 3))
+    sde = Equation(lambda s, t, R: s.net(R.flatten(1)), held={"net": net})
+    assert "multiplications" in solve(sde, rotations(65), True)[1]
+    assert not lowerings
+
+
+def test_a_long_wait_is_explained(monkeypatch):
+    monkeypatch.setattr(waiting, "_PATIENCE", 0)
+    logged = threading.Event()
+    monkeypatch.setattr(logging.getLogger("torchsde_son"), "warning", lambda _: logged.set())
+    with waiting.explaining_wait("compiling"):
+        assert logged.wait(60)
+
+
+@pytest.mark.parametrize(
+    ("drift", "compile", "words"),
+    [
+        (scaled, True, ["Route: compiled"]),
+        (scaled, False, ["Route: eager", "{'compile': True}"]),
+        (lambda s, t, R: R[:, 0] * float(t), True, ["Route: eager", "* float(t)", "Write `t`"]),
+        (lambda s, t, R: R[:, 0] * (s.w if t < 0.2 else -s.w), True, ["compiled", "branch on `t`"]),
+    ],
+)
+def test_explain_names_the_route(drift, compile, words):
+    sde = Equation(drift)
+    text = son.explain(sde, rotations(5), [0, 0.3], dt=0.01, options={"compile": compile})
+    assert all(word in text for word in words)
+
+
+def test_explain_leaves_no_trace():
+    def drift(s, t, R):
+        s.calls += 1
+        return s.norm(R[:, 0]) * torch.rand(3)
+
+    sde = Equation(drift, held={"calls": 0, "norm": nn.BatchNorm1d(3)})
+    R0 = rotations(5)
+    before = torch.get_rng_state()
+    assert "batch" in son.explain(sde, R0, [0, 0.1], dt=0.01, options={"compile": True})
+    assert torch.equal(torch.get_rng_state(), before)
+    assert sde.calls == 0
+    close(sde.norm.running_mean, torch.zeros(3))
