@@ -12,7 +12,7 @@ from ..._compat.torch_private import is_builtin_node, storage_id, without_modes,
 from . import escapes
 from .guards import GuardingWriter
 from .masks import CHANGING_LENGTH, Selections
-from .operators import OURS, Operator, describe
+from .operators import OURS, Operator, by_name, describe
 from .recorder import LIFT, Call, Event, Recorder, Use
 from .tape import Line, Refusal, Tape, tensors_in
 from .writer import Level
@@ -30,8 +30,21 @@ def write_tape(recording: Recorder, clocks: int, builds_in_indices: bool = True)
     Raises:
         Refusal: If no tape can do what the function does at other times and states.
     """
+    _refuse_batch_norm(recording)
     with without_modes(), without_subclasses(), torch.inference_mode(False):
         return _Replay(recording, clocks, builds_in_indices).run()
+
+
+def _refuse_batch_norm(recording: Recorder) -> None:
+    """First of all, since a replay would stop earlier, at the layer's count of its batches."""
+    for event, call in zip(recording.events, recording.calls, strict=True):
+        if event.outcome is not None or "batch_norm" not in str(event.function):
+            continue
+        named = by_name(event.function, call.args, {})
+        has_statistics = named.get("running_mean") is not None  # which `InstanceNorm` has not
+        if named.get("training") and has_statistics:
+            reason = "it normalises over the batch. Use `LayerNorm`, or call `eval()`."
+            raise Refusal(reason, call.line)
 
 
 class _Replay:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._common.recording import RecordingMode
 from ..._compat.torch_private import decomposition, pushed, storage_id, without_modes
-from .operators import FILLS, OURS, Operator, by_name, describe
+from .operators import FILLS, OURS, Operator, describe
 from .rules import Rule
 from .tape import (
     Entry,
@@ -251,7 +251,7 @@ class TapeWriter(RecordingMode):
         operands = [self._find(x) for arg in (*args, *kwargs.values()) for x in tensors_in(arg)]
         level = max((known.storage.level for known in operands), default=Level.FIXED)
         if operator.has_effects:
-            self._refuse_effects(operator, by_name(function, args, kwargs), operands)
+            self._refuse_effects(operator, operands)
         if operator.reads_data and level > Level.FIXED:
             self._refuse_changing_shapes(operator, args)
         if level < Level.INNER:
@@ -268,17 +268,12 @@ class TapeWriter(RecordingMode):
             operands[0].followed = True
         return result
 
-    def _refuse_effects(
-        self, operator: Operator, named: Mapping[str, Any], operands: Sequence[_Known]
-    ) -> None:
+    def _refuse_effects(self, operator: Operator, operands: Sequence[_Known]) -> None:
         if operator.random:
             raise Refusal(
                 "it draws random numbers, as dropout does in training. Call `eval()`, or draw them "
                 "before the solve."
             )
-        has_statistics = named.get("running_mean") is not None  # which `InstanceNorm` has not
-        if "batch_norm" in operator.name and named.get("training") and has_statistics:
-            raise Refusal("it normalises over the batch. Use `LayerNorm`, or call `eval()`.")
         if operator.writes_elsewhere or operator.name in ("set", "resize"):
             raise Refusal("it gives a tensor other contents by `out=` or `set_`. Make a new one.")
         if not operands or not operands[0].storage.is_given:
@@ -287,7 +282,7 @@ class TapeWriter(RecordingMode):
         if operator.mutates or (operator.views and is_input):
             raise Refusal(
                 "it writes into a tensor that outlives the call, such as a buffer. Make a new "
-                "tensor instead."
+                "tensor instead, and keep a count in a Python `int`."
             )
 
     def _refuse_changing_shapes(self, operator: Operator, args: Sequence[Any]) -> None:
