@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -27,6 +28,9 @@ TS = torch.tensor(
 )
 
 
+QUICK = [("native", 0.04, 1), ("native", 1, -1), ("blind", 0.04, -1), ("flat", 1, 1)]
+
+
 class Smooth:
     """A path that is the same whichever way it is asked for."""
 
@@ -39,9 +43,13 @@ class Smooth:
         return (dW, dW.new_zeros(*self.shape, 3)) if return_A else dW
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("dt", [0.04, 1])
-@pytest.mark.parametrize("kind", ["native", "blind", "flat"])
+@pytest.mark.parametrize(
+    ("kind", "dt", "sign"),
+    [
+        pytest.param(*case, marks=[] if case in QUICK else [pytest.mark.sweep])
+        for case in itertools.product(["native", "blind", "flat"], [0.04, 1], [1, -1])
+    ],
+)
 @pytest.mark.parametrize("method", METHODS)
 def test_each_sample_is_solved_as_it_would_be_alone(method, kind, dt, sign):
     sde = Wavy(blind=kind == "blind", state_dependent=kind != "blind")

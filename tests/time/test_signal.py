@@ -233,22 +233,25 @@ def test_an_integrator_may_start_a_little_early_and_run_on():
 
 
 @pytest.mark.parametrize("own_times", [False, True])
-@pytest.mark.parametrize("joints", [None, 2])
-def test_values_like_one_sample_are_shared_by_any_batch_axes(joints, own_times):
+@pytest.mark.parametrize(
+    ("joints", "of_rates", "batch"),
+    [(None, False, (4, 3)), (2, True, (4, 2)), (2, False, (4, 2)), (2, False, (2, 3))],
+)
+def test_values_like_one_sample_are_shared_by_any_batch_axes(joints, of_rates, batch, own_times):
     def solve(*batch):
         ts = torch.tensor([0, 1.0], dtype=F64)
         ts = ts.view(2, *[1] * len(batch)) if own_times else ts
         return son.sdeint(sde, R0.expand(*batch, *R0.shape), ts, method="slem", dt=0.25)[-1]
 
-    if joints:
-        signal = son.Signal([0, 0.5], torch.randn(2, joints, 3, dtype=F64))
+    sample = (joints,) if joints else ()
+    R0 = torch.eye(3, dtype=F64).expand(*sample, 3, 3)
+    if of_rates:
+        signal = son.Signal([0, 0.5], torch.randn(2, *sample, 3, dtype=F64))
         sde = equation(lambda t, R: signal(t) - son.vee(R), rotations=joints)
-        R0 = identities(joints)
     else:
-        signal = son.Signal([0, 0.5], rotations(2))
-        sde = equation(lambda t, R: son.vee(R.mT @ signal(t)))
-        R0 = identities(1)[0]
-    together = solve(4, joints or 3)
+        signal = son.Signal([0, 0.5], rotations(2, *sample))
+        sde = equation(lambda t, R: son.vee(R.mT @ signal(t)), rotations=joints)
+    together = solve(*batch)
     close(together, solve().expand_as(together))
 
 

@@ -329,7 +329,9 @@ _HOOK_TABLES = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_bac
 
 
 class ConvertingModule(torch.nn.Module):
-    """A module whose plain tensor attributes follow `.to` and its kin, as buffers do."""
+    """A module in which the tensors named by `_converted` follow `.to`, as buffers would."""
+
+    _converted: tuple[str, ...] = ()
 
     def _converter(self, convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A subclass may change what is done to each of its tensors."""
@@ -338,7 +340,8 @@ class ConvertingModule(torch.nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ConvertingModule":
         convert = self._converter(fn)
         attributes = vars(self)
-        attributes.update({k: convert(x) for k, x in attributes.items() if isinstance(x, Tensor)})
+        for name in attributes.keys() & self._converted:  # the module converts its parameters
+            attributes[name] = convert(attributes[name])
         return super()._apply(convert, recurse)
 
 

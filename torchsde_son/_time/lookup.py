@@ -110,7 +110,8 @@ class Lookup:
         A time that is the same as a stamp, to rounding, is on the step's side of that stamp. So
         each threshold lies a little beyond its stamp, as seen from the step.
         """
-        stamps = self._stamps.to(torch.promote_types(self._stamps.dtype, t_dtype)).movedim(0, -1)
+        stamps = self._stamps.to(torch.promote_types(self._stamps.dtype, t_dtype))
+        stamps = stamps.movedim(0, -1).contiguous()
         if here.side > 0:
             thresholds = self._just_below(stamps, t_dtype, here)
         else:
@@ -140,8 +141,10 @@ class Lookup:
         # However close two stamps are, the `t` of the second must reach it after it is rounded.
         if t_eps > stamp_eps:
             reach = reach + t_eps / 2 * sizes
-        # A repeated stamp takes the threshold of its first copy.
-        return torch.where(gaps > 0, stamps - reach, -math.inf).cummax(-1).values
+        earliest = stamps - reach
+        if largest(gaps == 0):  # a repeated stamp takes the threshold of its first copy
+            earliest = torch.where(gaps > 0, earliest, -math.inf).cummax(-1).values
+        return earliest
 
 
 @contextlib.contextmanager

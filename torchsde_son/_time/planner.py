@@ -1,5 +1,6 @@
 """Lays out the grid: which times the steps land on, and how many steps lie between them."""
 
+import bisect
 import math
 from collections.abc import Sequence
 
@@ -16,7 +17,7 @@ from .knots import Knots, Landmarks, margins_at, place_knots
 from .rounding import EPS32, EPS64, SHARE_OF_A_STEP, tolerance
 from .signal import Signal
 from .signal_checks import usual_gap
-from .times import Times, float_dtype, if_followed, on_host, stacked
+from .times import Times, extremes, float_dtype, if_followed, on_host, stacked
 
 _MOST_STEPS = 2**62  # that an int64 can safely count
 
@@ -135,14 +136,28 @@ class Planner:
                 columns = np.broadcast_to(columns.reshape(axes), self.batch_shape).ravel()
             if len(columns) != math.prod(self.batch_shape):
                 return None
+        values = on_host(stamps).reshape(len(stamps), -1)
+        rows = _rows_around(values, times)
+        followed = if_followed(stamps)
         return Landmarks(
             name="the stamps of a held `Signal`",
-            values=on_host(stamps).reshape(len(stamps), -1),
+            values=values[rows],
             columns=columns,
             eps=max(torch.finfo(stamps.dtype).eps, clock.eps),
-            followed=if_followed(stamps),
+            followed=None if followed is None else followed[rows],
             are_jumps=signal.interpolation == "hold",
         )
+
+
+def _rows_around(stamps: np.ndarray, times: Times) -> slice:
+    """The rows of `(T, columns)` stamps that reach into the solve, and one more at each end.
+
+    An `Integrator` plans again for each call, which should not take longer for a longer recording.
+    """
+    earliest, latest = extremes(times.values[[0, -1]], 0.0)
+    start = bisect.bisect_left(stamps, earliest, key=np.ndarray.max)
+    stop = bisect.bisect_right(stamps, latest, key=np.ndarray.min)
+    return slice(max(start - 1, 0), stop + 1)
 
 
 def _is_too_fine_for_float32(stamps: Tensor) -> bool:

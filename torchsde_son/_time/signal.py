@@ -49,6 +49,7 @@ class Signal(ConvertingModule):
     stamps: Tensor
     values: Tensor
     interpolation: Interpolation
+    _converted = ("stamps", "values")
 
     def __init__(
         self,
@@ -177,7 +178,7 @@ class Signal(ConvertingModule):
         inner = self.values.shape[1:-1]
         for count in range(len(inner), 0, -1):
             lengths = inner[:count]
-            if lengths in (batch_shape, (math.prod(batch_shape),)):
+            if lengths == (math.prod(batch_shape),):
                 return count
             if lengths == batch_shape[-count:] and not self._is_like_one_sample(here):
                 return count
@@ -200,7 +201,7 @@ class Signal(ConvertingModule):
             "may not be the batch. If it is, give the stamps that axis too. If not, pass "
             "`values[:, None]`."
         )
-        if len(here.lengths) > 2:
+        if self.values.shape[1:] != here.lengths:
             raise ValueError(message)
         here.checked.add(key)
         warn(f"{message} As it is, each sample gets one row of it.")
