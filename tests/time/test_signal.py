@@ -317,3 +317,24 @@ def test_learnt_values_have_second_derivatives_and_batched_gradients():
     values = torch.tensor([[0.3], [-0.7], [0.9]], dtype=F64, requires_grad=True)
     assert torch.autograd.gradcheck(solve, values, check_batched_grad=True)
     assert torch.autograd.gradgradcheck(solve, values)
+
+
+@pytest.mark.parametrize("held", [True, False])
+@pytest.mark.parametrize("learnt", [True, False])
+@pytest.mark.parametrize("promise", [False, "once"])
+def test_an_integrator_follows_values_that_change_in_place(promise, learnt, held):
+    """Heun's method is exact for lines, if it lands on the bends between them."""
+    values = torch.tensor([[0.0], [0.1], [0.0], [0.1], [0.0]], dtype=F64, requires_grad=learnt)
+    signal = son.Signal([0, 0.3, 1, 1.4, 2], values, "linear")
+    sde = driven(signal, held=held)
+    run = son.Integrator(sde, identities(1, 2), 0, "lie_heun", 0.25, options={"compile": promise})
+    for t, total in (1, 0.05), (2, 0.15):
+        R = run.step_to(t)
+        close(R[0, 1, 0], math.sin(total))
+        if learnt:
+            R[0, 1, 0].asin().backward()
+            run.y = R.detach()
+        with torch.no_grad():
+            values.mul_(2)
+    if learnt:
+        close(values.grad, [[0.15], [0.5], [0.55], [0.5], [0.3]])

@@ -216,6 +216,8 @@ class Integrator(Generic[Y, Result]):
         if y.kl is not None:
             y = y._replace(kl=torch.zeros_like(y.kl))
         problem.go_on(y, times)
+        if problem.drop_stale_tables() and self._driver and problem.options.compile == "once":
+            self._driver.choose_route(math.inf)  # its kernel would read the old tables
 
     def _advance(self) -> State:
         problem = self._problem

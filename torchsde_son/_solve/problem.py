@@ -118,10 +118,14 @@ class Problem:
         self.clock = self.planner.clock(times, y.R, self.signals)
         if not self._stage.continues:
             self._stage = self._stage._replace(continues=True)
-        if torch.is_grad_enabled():  # a backward pass may have freed the graph of a signal's table
-            kept = self._stage.kept
-            for module in [x for x in kept if any(y.requires_grad for y in Inventory(x).tensors)]:
-                del kept[module]
+
+    def drop_stale_tables(self) -> bool:
+        """Have signals make their tables again where needed, and say whether any must."""
+        kept = self._stage.kept
+        stale = [signal for signal, lookup in kept.items() if lookup.is_stale(signal)]
+        for signal in stale:
+            del kept[signal]
+        return bool(stale)
 
     @functools.cached_property
     def seed(self) -> int:

@@ -63,11 +63,17 @@ class Lookup:
             )
         self.rows = self.rows.view(axes).expand(batch_shape).flatten()
 
-    def is_of(self, stamps: Tensor, values: Tensor) -> bool:
+    def is_of(self, stamps: object, values: object) -> bool:
         """Whether it was made from these tensors, and they have not changed since."""
         if stamps is not self._given[0] or values is not self._given[1]:
             return False
-        return (version(stamps), version(values)) == self._versions
+        return tuple(map(version, self._given)) == self._versions
+
+    def is_stale(self, signal: torch.nn.Module) -> bool:
+        """Whether a later solve needs a new one. A backward pass may have freed its graph."""
+        if torch.is_grad_enabled() and any(x.requires_grad for x in self._given):
+            return True
+        return not self.is_of(signal.stamps, signal.values)
 
     def tensors(self) -> list[Tensor]:
         """All that a look-up reads."""
