@@ -386,3 +386,16 @@ def test_a_number_may_change_without_a_new_graph(function):
 def test_a_square_is_a_product_and_a_graph_can_be_read():
     text = str(lowered(lambda x: (x**2).tanh(), torch.randn(3, 1)).graph)
     assert "%0 = mul(drawn0, drawn0)\n%1 = tanh(%0)" in text
+
+
+def test_a_doubt_in_a_later_step_names_its_line_and_eager_steps_decide():
+    def hashed(s, t, R):
+        cell = (R[:, 0, 0].abs() + t * 1e9).long()
+        return (cell * 2**30 % 7)[:, None] * s.w.detach()
+
+    sde = Equation(hashed)
+    with pytest.warns(UserWarning, match=r"cell \* 2\*\*30.*an integer is not within"):
+        compiled = son.sdeint(
+            sde, rotations(2), [0, 0.1], dt=0.01, seed=0, options={"compile": True}
+        )
+    close(compiled, son.sdeint(sde, compiled[0], [0, 0.1], dt=0.01, seed=0))

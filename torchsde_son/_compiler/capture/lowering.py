@@ -4,7 +4,8 @@ It runs them again, on codes in place of numbers, each by its row in the table o
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,15 @@ from .samples import SAMPLE, Codes, Samples, rows
 from .tape import Entry, Filled, Indices, Leaf, Memory, Number, Refusal, Tape, TooHeavy, View
 
 _MOST_OPERATIONS = 25_000  # which take about a minute to compile
+_DOUBT_BITS = range(32, 62)  # of the flags; the guards have the lower ones
+_STEPS_OWN = {"turn_by", "least_norm"}  # whose limits are no fault of any line of the user's
+
+
+class Doubt(NamedTuple):
+    """Why a kernel's results must not be used, and the position on the tape at which that arose."""
+
+    reason: str
+    position: int
 
 
 class Lowering:
@@ -30,13 +40,17 @@ class Lowering:
         inputs: The graph's inputs for those of the tape. `samples.inputs` has those for its leaves.
         numbers: The graph's input for the tape's Python numbers.
         outputs: The ids of each part of the next state.
+        doubts: Each with the flag that the kernel raises for it.
     """
 
     def __init__(self, tape: Tape, state_count: int) -> None:
         inner = tape.inner
         self.dtype = _dtype_of_lanes(tape)
-        self.graph = Graph()
+        self.doubts: dict[Doubt, int] = {}
+        self.graph = Graph(self._flag_for)
         self.samples = Samples(self.graph, inner.inputs[0].shape[0])
+        self._entries = inner.entries
+        self._position = 0  # of the entry that is being lowered
         self._memory = Memory()
         self._dtypes: dict[int, torch.dtype] = {}  # of the storages
         self._clones: set[int] = set()  # the storages that `clone` made
@@ -48,18 +62,21 @@ class Lowering:
             self._write(view, self.samples.of_input(self.inputs[-1], view.shape))
         self.numbers = self.graph.input(inner.numbers + 1, False, shared=True, name="numbers")
 
-        line = None
+        assumed = []
         try:
-            for entry, line in zip(inner.entries, tape.lines, strict=True):  # noqa: B007
+            for position, entry in enumerate(inner.entries):
+                self._position = position
+                self.graph.assumed_finite = set()
                 self._lower(entry)
+                assumed.append(self.graph.assumed_finite)
             self.outputs = [
                 self.samples.of_output(self._resolve(output).expand(part.shape))
                 for output, part in zip(inner.outputs, inner.inputs[:state_count], strict=True)
             ]
         except Refusal as refusal:
-            raise type(refusal)(refusal.reason, line) from None
+            raise type(refusal)(refusal.reason, tape.lines[self._position]) from None
         self._refuse_arbitrary_signs(tape)
-        self._check_assumptions(state_count)
+        self._check_assumptions(assumed, state_count)
 
     def _lower(self, entry: Entry) -> None:
         call = Call(self.samples, entry, self.dtype)
@@ -157,16 +174,28 @@ class Lowering:
                 tape.lines[first],
             )
 
-    def _check_assumptions(self, state_count: int) -> None:
-        """Flag a NaN or an infinity that was multiplied by a known zero, and so would not show.
+    def _check_assumptions(self, assumed: Sequence[set[int]], state_count: int) -> None:
+        """Flag a NaN or an infinity that an entry multiplied by a known zero, so that it is lost.
 
         One in the state needs no flag, since it stays there.
         """
-        state = [x.ids() for x in self.inputs[:state_count]]
-        finite = [id for id, value in self.graph.constants.items() if math.isfinite(value)]
-        ids = np.setdiff1d(list(self.graph.assumed_finite), np.concatenate([finite, *state]))
-        if len(ids):
-            self.graph.flag(UNFIT, ~Symbols(self.graph, ids).sum().isfinite())
+        checked = {id for id, value in self.graph.constants.items() if math.isfinite(value)}
+        for x in self.inputs[:state_count]:
+            checked.update(x.ids().tolist())
+        for position, ids in enumerate(assumed):
+            self._position = position
+            if ids - checked:
+                total = Symbols(self.graph, np.array(sorted(ids - checked))).sum()
+                self.graph.doubt("it multiplies NaN or infinity by zero.", ~total.isfinite())
+                checked |= ids
+
+    def _flag_for(self, reason: str) -> int:
+        """A flag of its own for each doubt, so that a warning can name its line."""
+        doubt = Doubt(reason, self._position)
+        is_users = name_of(self._entries[self._position].function) not in _STEPS_OWN
+        if is_users and doubt not in self.doubts and len(self.doubts) < len(_DOUBT_BITS):
+            self.doubts[doubt] = 1 << _DOUBT_BITS[len(self.doubts)]
+        return self.doubts.get(doubt, UNFIT)
 
 
 def _rule_for(entry: Entry) -> Rule:

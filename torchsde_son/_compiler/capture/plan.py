@@ -82,6 +82,7 @@ class Plan:
         carried = [*restarts, False] if tape.witnessed else restarts
         lowered = Lowering(tape, len(carried))
         self._dtype = lowered.dtype
+        self._doubts = lowered.doubts
 
         shapes = (view.shape[1:] for view in tape.inner.inputs)
         parts = list(map(Part, lowered.inputs, shapes, lowered.outputs, carried))
@@ -190,6 +191,9 @@ class Plan:
         for place, line in enumerate(tape.flagged):
             if flags >> (FIRST_FLAG + place) & 1:
                 raise Refusal(_GUARD_FAILED, line)
+        for (reason, position), flag in self._doubts.items():
+            if flags & flag:
+                raise Refusal(reason, tape.lines[position])
         return [_cast(x, parts[0].dtype) for x in paths], flags
 
 

@@ -40,6 +40,8 @@ _SERIES_OF = {"split": "split", "tasp": "split", "exp": "exp"}
 _DIMENSIONS_PER_COLUMN = 4
 
 _LOG_DEFECT = 0.02  # of `|R^T R - I|_F`, which four polishes remove, in the derivative too
+_NO_ROTATION = "`log` meets a matrix that is not a rotation."
+_HALF_TURN = "`log` comes near a half turn, where for n > 3 it needs eigenvectors."
 
 
 @functools.lru_cache(maxsize=8)  # the factors of one argument share their code
@@ -184,7 +186,7 @@ def polish(R: Symbols) -> Symbols:
 
 def check_rotation(R: Symbols, tolerance: float) -> None:
     is_orthogonal = squared_norm(R.mT @ R - identity(R)) <= tolerance**2
-    R.graph.flag(UNFIT, ~(is_orthogonal & (determinant(R) > 0)))
+    R.graph.doubt(_NO_ROTATION, ~(is_orthogonal & (determinant(R) > 0)))
 
 
 def _quaternion(R: Symbols) -> Symbols:
@@ -238,7 +240,7 @@ def log_by_products(R: Symbols, eps: float) -> Symbols:
         return log_by_products(padded, eps)[..., :4, :4]
 
     plan = logarithm_plan(eps, R.is_active())
-    R.graph.flag(UNFIT, ~(squared_norm(R.mT @ R - identity(R)) <= _LOG_DEFECT**2))
+    R.graph.doubt(_NO_ROTATION, ~(squared_norm(R.mT @ R - identity(R)) <= _LOG_DEFECT**2))
     for _ in range(4):  # a rounded rotation stands for the nearest one
         R = polish(R)
 
@@ -250,7 +252,7 @@ def log_by_products(R: Symbols, eps: float) -> Symbols:
     for _ in range(3):  # Newton's method for `Q^2 = R` restores the digits that `I + R` has lost
         correction = (Q.mT @ R - Q) * 0.5
         Q = polish(Q + correction)
-    R.graph.flag(UNFIT, ~(error + squared_norm(correction) < eps))
+    R.graph.doubt(_HALF_TURN, ~(error + squared_norm(correction) < eps))
 
     powers = [(Q + Q.mT) * 0.25 - identity(Q) * 0.5]
     while len(powers) < plan.highest_power:

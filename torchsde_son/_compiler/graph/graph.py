@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..native.flags import UNFIT
 from .operations import ONE, ZERO, Input, Operation, listing
 
 if TYPE_CHECKING:  # LLVM loads only when it is first needed
@@ -51,9 +52,14 @@ FUNCTIONS: dict[str, Function] = {}  # filled by `functions.py` and `geometry.py
 
 
 class Graph:
-    """Operations in the order of their making. `print(graph)` lists them."""
+    """Operations in the order of their making. `print(graph)` lists them.
 
-    def __init__(self) -> None:
+    Args:
+        flag_for: The flag that stands for a reason to `doubt` the results.
+    """
+
+    def __init__(self, flag_for: Callable[[str], int] = lambda reason: UNFIT) -> None:
+        self._flag_for = flag_for
         self.count = 0  # of ids
         self.active = np.zeros(1024, bool)  # whether a gradient flows to an id
         self.looped = np.zeros(1024, bool)  # whether it comes from a loop
@@ -132,6 +138,10 @@ class Graph:
         count = distinct.sum().ids.reshape(1)
         if count[0] != ZERO:
             self.add("flag", [count, np.array([self.constant(flag)])], 0, active=False)
+
+    def doubt(self, reason: str, condition: Symbols) -> None:
+        """Flag a condition under which the results must not be used. The `reason` is for users."""
+        self.flag(self._flag_for(reason), condition)
 
     def needed(self, outputs: np.ndarray, effects: Sequence[str]) -> list[Operation]:
         """The operations behind the `outputs`, and behind those whose names start as `effects`."""

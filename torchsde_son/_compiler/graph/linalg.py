@@ -1,16 +1,22 @@
 """Linear algebra of small matrices on a graph's symbols, which take any leading axes.
 
-A matrix at which torch would raise an error, or take another route, raises the flag `UNFIT`.
+A matrix at which torch would raise an error, or take another route, is flagged.
 """
 
 import math
 
 import numpy as np
 
-from ..native.flags import UNFIT
 from .graph import Symbols, concatenate, stack
 
 _MOST_SQUARINGS = 6  # in the exponential, which so serves up to a norm of 64
+
+_SINGULAR = "a matrix is singular."
+_DEPENDENT = "a matrix is nearly short of full rank, so that rounding decides the result."
+_ALREADY_TRIANGULAR = "`qr` meets a column with only zeros below the diagonal."
+_TOO_LARGE = (
+    f"`matrix_exp` meets a norm above {2**_MOST_SQUARINGS}. Halve it, and square the result."
+)
 
 
 def identity(like: Symbols) -> Symbols:
@@ -47,7 +53,7 @@ def _eliminate(A: Symbols, B: Symbols, pivot: bool) -> tuple[Symbols, list[Symbo
                 rows[i] = swap.where(rows[k], rows[i])
                 rows[k] = larger
                 sign = swap[..., 0].where(-sign, sign)
-        A.graph.flag(UNFIT, rows[k][..., 0].equals(0))
+        A.graph.doubt(_SINGULAR, rows[k][..., 0].equals(0))
         factors.append(sign * rows[k][..., 0])
         scaled = rows[k][..., 1:] * (1 / rows[k][..., :1])
         M = stack(rows).mT
@@ -83,7 +89,7 @@ def cholesky(A: Symbols) -> Symbols:
     """The lower triangular `L` with `L L^T = A`, from the lower triangle of `A`."""
     columns = []
     for k in range(A.shape[-1]):  # each round leaves the Schur complement in `A`
-        A.graph.flag(UNFIT, ~(A[..., 0, 0] > 0))
+        A.graph.doubt("a matrix is not positive definite.", ~(A[..., 0, 0] > 0))
         root = A[..., :1, 0]("sqrt")
         below = A[..., 1:, 0] / root
         columns.append(concatenate([A.graph.zeros(k), root, below]))
@@ -100,7 +106,7 @@ def solve_triangular(A: Symbols, B: Symbols, upper: bool, unit: bool = False) ->
     for k in range(A.shape[-1]):  # each round drops the row of `B` that it has solved
         row = B[..., 0, :]
         if not unit:
-            A.graph.flag(UNFIT, A[..., k, k].equals(0))
+            A.graph.doubt(_SINGULAR, A[..., k, k].equals(0))
             row = row / A[..., k, k, None]
         rows.append(row)
         B = B[..., 1:, :] - A[..., k + 1 :, k, None] * row[..., None, :]
@@ -121,9 +127,9 @@ def qr(A: Symbols) -> tuple[Symbols, Symbols]:
         below = both[..., 1:, 0]
         rest = (below * below).sum()
         square = first * first + rest
-        A.graph.flag(UNFIT, ~(square > 1e-6 * size))
+        A.graph.doubt(_DEPENDENT, ~(square > 1e-6 * size))
         if k < m - 1:
-            A.graph.flag(UNFIT, rest.equals(0))  # where LAPACK leaves the reflection out
+            A.graph.doubt(_ALREADY_TRIANGULAR, rest.equals(0))  # LAPACK does not reflect it
             pivot = -square("sqrt") * A.graph.apply("copysign", 1, first)
             v = concatenate([(first - pivot)[..., None], below])[..., None]
             both = both + v * (v.mT @ both / (pivot * (first - pivot))[..., None, None])
@@ -140,7 +146,7 @@ def pseudoinverse(A: Symbols) -> Symbols:
         return pseudoinverse(A.mT).mT
     Q, R = gram_schmidt(A)
     inverse = solve_triangular(R, Q.mT, upper=True)
-    A.graph.flag(UNFIT, ~(squared_norm(A) * squared_norm(inverse) < 1e6))
+    A.graph.doubt(_DEPENDENT, ~(squared_norm(A) * squared_norm(inverse) < 1e6))
     return inverse
 
 
@@ -158,7 +164,7 @@ def gram_schmidt(A: Symbols) -> tuple[Symbols, Symbols]:
             overlaps.append((unit * column).sum())
             column = column - overlaps[-1][..., None] * unit
         after = (column * column).sum()
-        A.graph.flag(UNFIT, ~(after > 1e-4 * before))
+        A.graph.doubt(_DEPENDENT, ~(after > 1e-4 * before))
         length = after("sqrt")
         units.append(column * (1 / length)[..., None])
         columns.append(stack([*overlaps, length, *[A.graph.zeros()] * (A.shape[-1] - j - 1)]))
@@ -168,7 +174,7 @@ def gram_schmidt(A: Symbols) -> tuple[Symbols, Symbols]:
 def exponential(A: Symbols, eps: float) -> Symbols:
     """By Taylor's series and squaring. Each matrix is halved until its norm is at most one."""
     norm = squared_norm(A.detach())("sqrt")[..., None, None]
-    A.graph.flag(UNFIT, ~(norm <= 2**_MOST_SQUARINGS))
+    A.graph.doubt(_TOO_LARGE, ~(norm <= 2**_MOST_SQUARINGS))
     halvings = [norm > 2**k for k in range(_MOST_SQUARINGS)]
     scale = A.graph.symbols(1)
     for is_halved in halvings:

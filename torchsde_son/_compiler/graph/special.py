@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-from ..native.flags import UNFIT
 from .graph import Symbols
 
 _SHIFT = 10  # beyond which the asymptotic series of `digamma` reaches float64's rounding
@@ -46,7 +45,7 @@ def trigamma(x: Symbols) -> Symbols:
 
 def log_ndtr(x: Symbols) -> Symbols:
     """The logarithm of the normal distribution function. Its far tail is flagged."""
-    x.graph.flag(UNFIT, x < -12)  # where `erfc` underflows in float32
+    x.graph.doubt("`log_ndtr` is beyond -12.", x < -12)  # where `erfc` underflows in float32
     tail = (x.detach()("abs") * math.sqrt(0.5))("erfc") * 0.5
     result = (x < 0).where(tail("log"), (-tail)("log1p"))
     slope = (-0.5 * x * x - result)("exp").detach() / math.sqrt(2 * math.pi)

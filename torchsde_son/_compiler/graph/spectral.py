@@ -8,12 +8,12 @@ import itertools
 
 import numpy as np
 
-from ..native.flags import UNFIT
 from .graph import Graph, Symbols, concatenate, stack
 from .linalg import diagonal, identity, squared_norm
 from .operations import ZERO, Operation
 
 _ROUNDINGS = 64  # values that differ by fewer than so many count as equal
+_TIED = "singular values or eigenvalues are equal, which leaves their vectors open."
 _SIGN_MULTIPLIES = {"mul", "div"}
 _SIGN_PASSES = {"add", "sub", "neg", "stop", "graft", "where", "sin", "tanh"}
 _SIGN_CANCELS = {"abs", "cos", "eq"}
@@ -86,7 +86,10 @@ def _orthogonalise_columns(A: Symbols, eps: float) -> tuple[Symbols, Symbols]:
 
     for i, j in pairs:
         bound = (_ROUNDINGS * eps) * (dot(i, i) * dot(j, j))("sqrt")
-        A.graph.flag(UNFIT, ~((dot(i, j)("abs") <= bound) & bound.isfinite()))
+        A.graph.doubt(
+            "`svd` or `eigh` meets a matrix that is singular or not finite.",
+            ~((dot(i, j)("abs") <= bound) & bound.isfinite()),
+        )
     for i, j in pairs:
         swap = dot(j, j) > dot(i, i)
         longer = swap.where(columns[j], columns[i])
@@ -98,7 +101,7 @@ def _orthogonalise_columns(A: Symbols, eps: float) -> tuple[Symbols, Symbols]:
 
 def _flag_ties(descending: Symbols, rounding: Symbols) -> None:
     gaps = descending[..., :-1] - descending[..., 1:]
-    gaps.graph.flag(UNFIT, ~(gaps > _ROUNDINGS * rounding))
+    gaps.graph.doubt(_TIED, ~(gaps > _ROUNDINGS * rounding))
 
 
 def _inverse_gaps(x: Symbols) -> Symbols:

@@ -14,13 +14,14 @@ from torch import Tensor
 
 from ...graph.graph import Symbols, concatenate, distinct_rows, stack
 from ...graph.operations import ONE, ZERO
-from ...native.flags import UNFIT
 from ..samples import Codes, Rows, rows
 from ..tape import Refusal
 from .reductions import peak, product
 from .table import Call, Index, rule
 
 Indices: TypeAlias = Sequence[Index | None]  # for each axis; None takes all of it
+
+_TWICE = "it writes several values to one place. Sum them by `index_add`."
 
 
 @rule(
@@ -99,7 +100,7 @@ class _Places:
         is_one_value = bool((values == values.flatten()[0]).all())
         if self.is_fixed:
             if len(self.row.unique()) < self.row.numel() and not is_one_value:
-                raise Refusal("it writes several values to one place. Sum them by `index_add`.")
+                raise Refusal(_TWICE)
             table = self.table.clone()
             table[self.row, 0] = values
             return self._restored(table)
@@ -108,7 +109,7 @@ class _Places:
             counts = arrivals.counts()
             if is_one_value:
                 return counts.where(arrivals.terms[..., :1], x)
-            x.graph.flag(UNFIT, counts > 1)
+            x.graph.doubt(_TWICE, counts > 1)
             return counts.where(arrivals.sums(), x)
 
         return self.combine(values, overwrite)
@@ -141,7 +142,7 @@ class _Places:
             index = Symbols(together.graph, ids)
             if self._wraps:
                 index = (index < 0).where(index + length, index)
-            index.graph.flag(UNFIT, ~((index >= 0) & (index < length)))
+            index.graph.doubt("an index is out of range.", ~((index >= 0) & (index < length)))
             column = column * length + index
         return column[places].reshape(*together.shape[:-1])
 

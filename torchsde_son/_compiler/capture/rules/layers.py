@@ -8,7 +8,6 @@ import torch
 
 from ...graph.graph import Symbols
 from ...graph.operations import ZERO
-from ...native.flags import UNFIT
 from ..samples import Codes, rows
 from ..tape import Refusal
 from .elementwise import gelu, relu
@@ -320,7 +319,7 @@ def _largest_in(call: Call, images: Codes, windows: np.ndarray) -> list[Codes]:
     """The first largest entry in each window of flat places, and its place. A NaN is flagged."""
 
     def formula(image: Symbols) -> tuple[Symbols, Symbols]:
-        call.graph.flag(UNFIT, image.isnan())
+        call.graph.doubt("it pools a NaN.", image.isnan())
         values, index = first_largest(image[:, windows])
         return values, call.graph.symbols(windows).gather(index)
 

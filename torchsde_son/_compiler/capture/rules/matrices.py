@@ -7,7 +7,6 @@ import torch
 
 from ...graph import linalg, spectral
 from ...graph.graph import Symbols
-from ...native.flags import UNFIT
 from ..samples import Codes, Formula, owners, rows
 from ..tape import Refusal, TooHeavy
 from .elementwise import power, sign
@@ -219,7 +218,10 @@ def _pseudoinverse(
         # torch drops the singular values below its tolerances. These norms bound the extreme ones.
         inverse = linalg.pseudoinverse(A)
         cut = atol[..., 0, 0]("max", rtol[..., 0, 0] * linalg.squared_norm(A)("sqrt"))
-        call.graph.flag(UNFIT, cut * linalg.squared_norm(inverse)("sqrt") >= 1)
+        call.graph.doubt(
+            "the tolerance of `pinv` may drop a singular value.",
+            cut * linalg.squared_norm(inverse)("sqrt") >= 1,
+        )
         return inverse
 
     tolerances = (call.constant(0) if x is None else x for x in (atol, rtol))

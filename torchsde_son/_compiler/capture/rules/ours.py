@@ -15,9 +15,8 @@ _LARGEST_LOG = 8  # rows, beyond which its products are too much work for a kern
 
 def _apply(call: Call, formula: Formula, *operands: Rows) -> list[Codes]:
     """The geometry's zeros need no check: a NaN that meets one reaches the result by other ways."""
-    assumed = set(call.graph.assumed_finite)
     results = call.apply(formula, *operands)
-    call.graph.assumed_finite = assumed
+    call.graph.assumed_finite.clear()
     return results
 
 

@@ -13,13 +13,13 @@ import torch
 
 from ...._compat.torch_private import schema
 from ...graph.graph import Symbols, concatenate, stack
-from ...native.flags import UNFIT
 from ..samples import Codes, Formula, rows
 from ..tape import Refusal
 from .elementwise import logaddexp, maximum, minimum, power
 from .table import Call, rule
 
 _OPTIONS = ("ord", "correction")  # the arguments that are passed on to a formula
+_TIED = "it picks among equal entries, in an order that torch leaves open. Use `sort` and a slice."
 
 
 def _named(call: Call, args: Sequence[object], kwargs: dict[str, object]) -> dict[str, object]:
@@ -241,7 +241,7 @@ def _order(keys: Symbols, count: int) -> Symbols:
     """The indices of the `count` smallest keys, with ties in their own order. A NaN is flagged."""
     n = keys.shape[-1]
     keys = keys.detach()
-    keys.graph.flag(UNFIT, keys.isnan())
+    keys.graph.doubt("it sorts a NaN.", keys.isnan())
     own = keys[..., :, None]
     others = keys[..., None, :]
     precedes = np.tri(n, k=-1, dtype=bool)
@@ -273,8 +273,7 @@ def _topk(
 
     def formula(x: Symbols) -> tuple[Symbols, Symbols]:
         values, order = _sorted(x, largest, min(k + 1, x.shape[-1]))
-        # Which of two equal entries torch takes first depends on its algorithm.
-        call.graph.flag(UNFIT, values[..., 1:].equals(values[..., :-1]))
+        call.graph.doubt(_TIED, values[..., 1:].equals(values[..., :-1]))
         return values[..., :k], order[..., :k]
 
     return call.along(dim, formula, x)

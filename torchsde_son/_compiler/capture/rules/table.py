@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...graph.graph import Symbols
-from ...native.flags import UNFIT
 from ..samples import Codes, Formula, Rows, Samples, rows
 from ..tape import Entry
 
@@ -104,7 +103,11 @@ class Call:
         """Flag what is no integer of this `dtype`, or is one that the lanes may have rounded."""
         low = max(torch.iinfo(dtype).min, -1 / self.eps)
         high = min(torch.iinfo(dtype).max, 1 / self.eps)
-        self.graph.flag(UNFIT, ~((x >= low) & (x <= high) & x.equals(x("trunc"))))
+        reason = (
+            f"an integer is not within [{low:.0f}, {high:.0f}], where the kernel holds it exactly. "
+            "Reduce it by `%` before it grows."
+        )
+        self.graph.doubt(reason, ~((x >= low) & (x <= high) & x.equals(x("trunc"))))
         return x
 
 
