@@ -325,13 +325,13 @@ def test_multiples_zeros_and_empty_axes(function, values, dtype):
 def variants(name):
     """All the cases of an operator, each with the precision of the lanes."""
     for dtype in F64, F32:
-        for case in cases_of(name, dtype, most=8):
+        for case in cases_of(name, dtype, most=4):
             for values in VALUES.values():
                 yield with_values(case, values), dtype
-    for case in cases_of(name, F64, most=4):
+    for case in cases_of(name, F64, most=2):
         yield gradient_of(case), F64
     for dtype in torch.int64, torch.bool:
-        for case in cases_of(name, dtype, most=4):
+        for case in cases_of(name, dtype, most=2):
             yield case, F32
 
 

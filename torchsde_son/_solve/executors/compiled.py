@@ -272,8 +272,8 @@ class Kernel(Executor):
         if self._problem.retraction.kind == "tasp":  # its rules decide step by step
             raise _Undecided
         raise Refusal(
-            "some steps are beyond the kernel's range, as with a huge increment, an integer too "
-            "large for a float, a singular matrix, or `logqp` with noise of low rank."
+            "some steps are beyond the kernel's range, as with a huge increment, or `logqp` with "
+            "noise of low rank."
         )
 
     def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:
