@@ -1,11 +1,28 @@
 import math
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 import torchsde
-from support import COARSE, EULER, F64, Wavy, close, defect, equation, identities, rms, rotations
+from support import (
+    COARSE,
+    EULER,
+    F64,
+    Wavy,
+    all_close,
+    close,
+    defect,
+    equation,
+    identities,
+    rms,
+    rotations,
+    with_gradients,
+)
 
 import torchsde_son as son
+from torchsde_son._noise.bridges import BridgedNoise
+from torchsde_son._time.grid import Block
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
@@ -104,3 +121,53 @@ def test_the_error_of_the_kl_is_controlled_too():
     tolerances = {"adaptive": True, "rtol": 1e-6, "atol": 1e-6}
     _, kl = son.sdeint(sde, rotations(1, n=2), [0, 2], method="lie_heun", logqp=True, **tolerances)
     close(kl, [[1 / 2 - math.sin(40) / 80]], 1e-4)
+
+
+def test_dt_max_outranks_dt_min():
+    pulse = equation(lambda t, R: 1e6 * torch.exp(-((2e6 * t - 105) ** 2))[None], n=2)
+    options = {"dt_max": 4e-7}
+    Rs = son.sdeint(pulse, identities(1, 2), [0, 1e-4], None, "lie_heun", 1, True, options=options)
+    close(Rs[-1, 0, 1, 0], math.sin(math.pi**0.5 / 2), 1e-4)
+
+
+def angles_of_brownian_motion(ts, longest, method="lie_heun", batch=4):
+    """On SO(2), the angle is the Brownian path itself, and every step is exact."""
+    sde = equation(None, lambda t, R: 0.1, n=2, noise="isotropic", sde_type="stratonovich")
+    arguments = {"adaptive": True, "seed": 3, "options": {"dt_max": longest}}
+    Rs = son.sdeint(sde, identities(batch, 2), ts, None, method, 1, **arguments)
+    return 10 * torch.atan2(Rs[..., 1, 0], Rs[..., 0, 0])
+
+
+@pytest.mark.parametrize("ts", [[0, 0.3, 0.3, 1], [1.7e9 + 1, 1.7e9 + 0.25, 1.7e9]])
+def test_a_seed_gives_one_path_however_fine_the_steps(ts):
+    coarse = angles_of_brownian_motion(ts, 1)
+    for longest, method in (0.003, "lie_heun"), (0.1, "lie_weak2"), (0.02, "lie_milstein"):
+        close(angles_of_brownian_motion(ts, longest, method), coarse)
+
+
+def test_refined_noise_has_the_law_of_brownian_motion():
+    sde = SimpleNamespace(batch=40_000, channels=2, noise="diagonal", direction=1, dtype=F64)
+    sde.device = torch.device("cpu")
+    times = np.array(
+        [0, 1 / 512, 2 / 512, 1 / 128, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 0.5, 1, 3]
+    )
+    h = np.diff(times)
+    block = Block(0, times, h, None, None, None)
+    dW, A = BridgedNoise(sde, "area", 0, np.array([0.0, 1, 3])).draw(block)
+    standard = torch.cat(
+        [dW[..., 0].T / torch.tensor(h).sqrt(), 2 * A[..., 0, 1].T / torch.tensor(h)], 1
+    )
+    close(standard.T.cov(), torch.eye(2 * len(h)), 0.05)
+
+
+@pytest.mark.parametrize(
+    "method", ["lie_heun", pytest.param("lie_milstein", marks=pytest.mark.sweep)]
+)
+def test_a_kernel_accepts_the_same_steps(method):
+    sde = Wavy(3, "isotropic", "stratonovich")
+    arguments = rotations(8), [0, 0.05, 0.05, 0.2], None, method, 0.01, True, 0, 3e-3
+    results = [
+        with_gradients(son.sdeint(sde, *arguments, options=options, logqp=True, seed=1), [sde.A])
+        for options in ({}, {"compile": True})
+    ]
+    all_close(*results, 1e-10)

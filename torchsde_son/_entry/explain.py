@@ -1,12 +1,13 @@
 """Tells which route a solve takes, and why."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from .._noise.sources import Brownian
-from .._solve.adaptive import choose_grid
+from .._solve.adaptive.search import Search
 from .._solve.driver import Driver
 from .._solve.executors.attributes import Attributes
 from .._solve.executors.base import Executor
@@ -82,18 +83,18 @@ def _solve_and_describe(problem: Problem) -> list[str]:
     driver = Driver(problem)
     if problem.tolerance is None:
         grid = problem.grid()
+        driver.choose_route(grid.steps)
+        chosen = driver.executor
+        driver.march(grid, problem.y0, 0, grid.steps, None)
     else:
-        grid, _ = choose_grid(driver, lambda _: None)
-    lines = [f"{problem.scheme.__name__} takes {grid.steps} steps of {len(problem.y0.R)} samples."]
-    if problem.tolerance is not None:
-        lines.append("Adaptive steps are chosen eagerly.")
-        if not (torch.is_grad_enabled() or problem.logqp):
-            return [*lines, _EAGER]
-        lines.append("For the gradient or `logqp` they are then taken again, as follows.")
-    driver.choose_route(grid.steps)
-    chosen = driver.executor
-    driver.march(grid, problem.y0, 0, grid.steps, None)
-    return lines + _route(problem, chosen, driver.fallback)
+        search = Search(driver)
+        driver = search.driver
+        chosen = driver.executor
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*cannot compile")  # which the text says
+            grid = search.run(lambda _: None).grid
+    summary = f"{problem.scheme.__name__} takes {grid.steps} steps of {len(problem.y0.R)} samples."
+    return [summary, *_route(problem, chosen, driver.fallback)]
 
 
 def _route(problem: Problem, chosen: Executor, fallback: str | None) -> list[str]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from .._compat.torch_private import submodules, version
+from .._equation.inventory import Inventory
 from .._equation.space import State
 from .._noise.sources import Brownian, GivenNoise
 from .._solve.driver import Driver
@@ -209,7 +210,7 @@ class Integrator(Generic[Y, Result]):
             self._start(self._y)
         problem = self._problem
         children = list(submodules(problem.sde).values())
-        if problem.signals or children != self._children:
+        if problem.has_signals() or children != self._children:
             self._children = children
             problem.take_inventory()
         y = self._state
@@ -250,7 +251,7 @@ class Integrator(Generic[Y, Result]):
         if steps < _FEWEST_FOR_A_KERNEL:
             driver.step_eagerly()
         else:
-            problem.take_inventory()
+            problem.inventory = Inventory(problem.sde)
             driver.choose_route(steps)
         return driver
 

@@ -78,10 +78,30 @@ def width_of(equation: Equation, extra: Extra) -> int:
 
 
 @functools.lru_cache
-def key_of(seed: int, stream: int) -> tuple[int, int]:
+def key_of(seed: int, *stream: int) -> tuple[int, int]:
     """The generator's key for one of a seed's independent streams."""
-    low, high = np.random.SeedSequence(seed, spawn_key=[stream]).generate_state(2).tolist()
+    low, high = np.random.SeedSequence(seed, spawn_key=stream).generate_state(2).tolist()
     return low, high
+
+
+class NoNoise:
+    """Zeros, for an equation without a diffusion."""
+
+    width = 1
+
+    def __init__(self, equation: Equation, extra: Extra) -> None:
+        self._equation = equation
+        self._extra = extra
+
+    def draw(self, block: Block) -> Draw:
+        equation = self._equation
+        zero = torch.zeros((), dtype=equation.dtype, device=equation.device)
+        shape = len(block.h), equation.batch, equation.channels
+        if self._extra == "area":
+            return Draw(zero.expand(shape), zero.expand(*shape, equation.channels))
+        if self._extra == "copy":
+            return Draw(zero.expand(shape), zero.expand(shape))
+        return Draw(zero.expand(shape))
 
 
 class SeededNoise:
@@ -148,9 +168,7 @@ def stretched(block: Block, noise: Draw) -> Draw:
 class GivenNoise:
     """Asks a Brownian object. Backwards in time it retraces the same path."""
 
-    def __init__(
-        self, equation: Equation, extra: Extra, bm: Any, times: Times, is_ours: bool
-    ) -> None:
+    def __init__(self, equation: Equation, extra: Extra, bm: Any, times: Times) -> None:
         if not callable(bm) or not hasattr(bm, "shape"):
             raise TypeError(
                 f"`bm` must be a torchsde Brownian object, but is a {type(bm).__name__}."
@@ -159,7 +177,6 @@ class GivenNoise:
         self._equation = equation
         self._extra = extra
         self._bm = bm
-        self._is_ours = is_ours
         self._start, self._end, self._rounded = clock(bm)
         channels = equation.channels
         if equation.spare_channel and bm.shape[-1:] == (channels + 1,):
@@ -205,7 +222,7 @@ class GivenNoise:
             )
 
     def draw(self, block: Block) -> Draw:
-        if block.shift is not None and not self._is_ours and self._equation.is_noisy():
+        if block.shift is not None and self._equation.is_noisy():
             raise ValueError(
                 "`ts`, 'jump_ts' and the stamps of a `Signal` cannot have a gradient along a given "
                 "`bm`, since a Brownian path has no derivative in time. Detach them, or leave the "

@@ -88,16 +88,20 @@ class Driver:
             return y, join(outputs, torch.cat)
         return y, next(iter(outputs), None)
 
-    def attempt(self, block: Block, y: State) -> Outcome:
-        """Take a block of steps and check it. Nothing is said or remembered of it yet."""
+    def attempt(self, block: Block, y: State, checks_kernel: bool = True) -> Outcome:
+        """Take a block of steps and check it. Nothing is said of it yet.
+
+        Blocks for which a caller waives `checks_kernel` must be dropped if a later one falls back.
+        """
         problem = self.problem
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
             stage = problem.stage()
             # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
-            stretch = Stretch(block, stage.run(self.noise.draw, block), problem.clock, stage)
-            stretch = stretch._replace(audited=self._audit.due(block))
+            noise = stage.run(self.noise.draw, block)
+            audited = self._audit.due(block)
+            stretch = Stretch(block, noise, problem.clock, stage, False, audited, checks_kernel)
             try:
                 outcome = self._without_waiting(stretch, y) or self._checked(stretch, y)
             except finite.CAUSED_BY_NAN as error:
@@ -124,8 +128,10 @@ class Driver:
             return self.executor.run(stretch, y)
         except Declined as error:
             declined = error
-        self._fall_back(declined)
-        return self._eager.run(stretch, y, declined.taken)
+        outcome = self._eager.run(stretch, y, declined.taken)
+        if finite.is_finite(outcome):  # or else the steps were at fault, and not the executor
+            self._fall_back(declined)
+        return outcome
 
     def _fall_back(self, declined: Declined) -> None:
         if declined.successor:

@@ -51,7 +51,9 @@ def raise_at_first_nan(eager: Eager, stretch: Stretch, y: State) -> None:
             bad = _bad_samples(y)
             sample = describe_sample(bad, stretch.stage.batch_shape or (), " for ")
             span = stretch.block.span(index, index + 1, first_marked(bad))
-            raise NotFinite(f"`event` gave NaN{sample} in the step from {span}.") from None
+            raise NotFinite(
+                f"{eager.step.notes_are_of} gave NaN{sample} in the step from {span}."
+            ) from None
         if not largest(_bad_samples(y._replace(kl=None))):
             cause = "It is the KL divergence: the drifts must agree wherever the diffusion is zero."
         elif not eager.step.equation.state_dependent:

@@ -27,6 +27,13 @@ class Monitor:
             self._topics.add(topic)
             warn(message)
 
+    def has_news(self, report: Report) -> bool:
+        """Whether accepting it might give a warning about one of its steps."""
+        conditions = [x for message, x in report.warnings if message not in self._topics]
+        if "coarse" not in self._topics:
+            conditions += report.splits
+        return _any(conditions)
+
     def accept(self, report: Report) -> None:
         conditions: dict[str, list[Tensor | bool]] = {}
         for message, condition in report.warnings:

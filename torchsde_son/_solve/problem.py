@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-import torchsde
 from torch import Tensor
 from torch.nn import Module
 
@@ -25,7 +24,8 @@ from .._equation.inventory import Inventory
 from .._equation.report import Moment
 from .._equation.retraction import Retraction
 from .._equation.space import State
-from .._noise.sources import Brownian, Draw, GivenNoise, Noise, SeededNoise
+from .._noise.bridges import BridgedNoise
+from .._noise.sources import Brownian, Draw, GivenNoise, Noise, NoNoise, SeededNoise
 from .._schemes.scheme import Scheme
 from .._time.grid import Block, Grid
 from .._time.knots import Knots
@@ -102,14 +102,18 @@ class Problem:
         self.retraction = Retraction(self.options.kind(), self.form.space.world)
         # Adaptive steps hold the excess of `tasp` within their tolerance.
         self.follows_excess = self.retraction.kind == "split" and not adaptive
+        self._called: list[Signal] = []
         self.take_inventory()
         self.clock = self.planner.clock(self.times, self.y0.R, self.signals)
         self._stage = Stage(self.form.batch_shape, self.form.space.shape, False, {}, set())
 
     def take_inventory(self) -> None:
-        """Look at what the equation holds now."""
+        """Look at what the equation holds now. The signals that it last called count too."""
         self.inventory = Inventory(self.sde)
-        self.signals = self.inventory.signals()
+        self.signals = list(dict.fromkeys([*self.inventory.signals(), *self._called]))
+
+    def has_signals(self) -> bool:
+        return bool(self.signals or self._called)
 
     def go_on(self, y: State, times: Times) -> None:
         """Become the problem of the same equation from another state, over other times."""
@@ -176,20 +180,13 @@ class Problem:
         equation = self.equation
         extra = self.scheme.extra_noise
         if self.bm is not None:
-            return GivenNoise(equation, extra, self.bm, self.times, is_ours=False)
+            return GivenNoise(equation, extra, self.bm, self.times)
+        seed = self.seed  # drawn with or without noise, so that torch's generator moves alike
+        if not (self.scheme.takes_noise and equation.is_noisy()):
+            return NoNoise(equation, extra)
         if self.tolerance is None:
-            return SeededNoise(equation, extra, self.seed)
-        # A rejected step must see the same path again, at times that are not known beforehand.
-        bm = torchsde.BrownianInterval(
-            self.times.values.min(),
-            self.times.values.max(),
-            size=(equation.batch, equation.channels),
-            dtype=equation.dtype,
-            device=equation.device,
-            entropy=self.seed,
-            levy_area_approximation="foster" if extra == "area" else "none",
-        )
-        return GivenNoise(equation, extra, bm, self.times, is_ours=True)
+            return SeededNoise(equation, extra, seed)
+        return BridgedNoise(equation, extra, seed, self.knots().values)
 
     def redraw(self) -> Callable[[Block, int], Draw] | None:
         """The source of new noise for a step that is too large, if the options allow one."""
@@ -216,8 +213,9 @@ class Problem:
         """Have `run` start again if the steps should have landed on these signals' stamps."""
         if not called:
             return
+        self._called = [x for x in dict.fromkeys(called) if isinstance(x, Signal)]
         planned = set(self.signals)
-        new = [x for x in dict.fromkeys(called) if isinstance(x, Signal) and x not in planned]
+        new = [x for x in self._called if x not in planned]
         if not new:
             return
         before = self.knots().values
@@ -252,10 +250,13 @@ class Problem:
                 f"With adaptive steps, {self.scheme.__name__} is not guaranteed to converge to the "
                 "correct solution, like any Euler-Maruyama method. Use method='lie_heun'."
             )
-        if self.options.dt_max is not None:  # which the user has chosen, so it outranks `dt_min`
-            return Tolerance(rtol, atol, min(dt_min, self.options.dt_max), self.options.dt_max)
-        # With no bound, steps grow while nothing happens, and then pass over what does.
-        return Tolerance(rtol, atol, dt_min, float(np.ptp(self.times.values)) / 100)
+        dt_max = self.options.dt_max
+        if dt_max is None:  # with no bound, steps grow while nothing happens, and pass what does
+            fewest_steps = 10 if self.scheme.error_order else 100
+            dt_max = float(np.ptp(self.times.values)) / fewest_steps
+        elif dt_min > dt_max:  # as the default is on a scale of microseconds
+            dt_min = dt_max / 100
+        return Tolerance(rtol, atol, dt_min, dt_max)
 
     def _check_size(self) -> None:
         count = len(self.times.values)

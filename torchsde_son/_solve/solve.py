@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.modes import transformed
+from .._common.modes import is_differentiated, transformed
 from .._equation.space import State, join
 from .._time.knots import first_copies
-from .adaptive import choose_grid
+from .adaptive.search import Search
 from .adjoint import march_with_checkpoints
 from .driver import Driver, Tick
 from .initial import States
@@ -55,15 +55,17 @@ def _with_repeats(ys: State, ts: np.ndarray) -> State:
 def _integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None) -> State:
     """The states at the output times after the first."""
     if problem.tolerance is None:
-        grid = problem.grid()
+        grid = problem.grid()  # which refuses too many steps before anything else is done
         driver = Driver(problem)
     else:
         driver = Driver(problem)
         with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
-            grid, states = choose_grid(driver, tick)
+            grid, states, needs_graph = Search(driver).run(tick)
         # Gradients come from taking the chosen steps again, which spares the rejected ones.
-        if not (torch.is_grad_enabled() or transformed() or problem.logqp):
-            return join(states, torch.stack)
+        inputs = [*problem.y0.parts(), *(adjoint_params or ())]
+        if not (needs_graph or grid.shifts is not None or any(map(is_differentiated, inputs))):
+            conclude(driver, grid.steps)
+            return states
 
     driver.choose_route(grid.steps, retained=adjoint_params is not None)
     with _progress(problem.progress, grid.steps, "step") as tick:

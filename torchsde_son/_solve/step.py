@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -71,6 +71,8 @@ class StepFunction:
     equation: Equation
     move: Callable[[Report, State, Increment], State]
 
+    notes_are_of: ClassVar[str] = "`event`"  # for the message, if only the notes are not finite
+
     @property
     def reads_end(self) -> bool:
         """Whether a context needs its `t1`, which takes time to make."""
@@ -87,6 +89,10 @@ class StepFunction:
         if _versions(y) != before:
             raise ValueError(CHANGED_IN_PLACE)
         return y1, report
+
+    def comparable(self, y: State) -> State:
+        """The parts of a state in which two routes must agree to rounding."""
+        return y
 
     def advance(self, step: Step, y: State) -> State:
         retract = functools.partial(self.move, step.start.report)
@@ -119,6 +125,7 @@ class Stretch(NamedTuple):
         stage: As in a `Context`.
         defers_checks: As in a `Context`.
         audited: The numbers of the steps whose contexts are audited.
+        checks_kernel: Whether a kernel must check its last step against an eager one.
     """
 
     block: Block
@@ -127,6 +134,7 @@ class Stretch(NamedTuple):
     stage: Stage
     defers_checks: bool = False
     audited: tuple[int, ...] = ()
+    checks_kernel: bool = True
 
     @property
     def steps(self) -> int:

@@ -53,6 +53,7 @@ class Kernel(Executor):
     """
 
     longest_block = 4096
+    gains_from_long_blocks = True
     keeps_states = False
 
     def __init__(self, step: StepFunction, problem: Problem) -> None:
@@ -60,7 +61,7 @@ class Kernel(Executor):
         self._problem = problem
         is_foreign = problem.options.compile and not problem.inventory.is_all_ours()
         self._inventory = problem.inventory if is_foreign else None
-        self._tracer = Tracer(step, self._inventory, problem.follows_excess, problem.y0)
+        self._tracer = Tracer(step, self._inventory, problem.follows_excess)
         self._traces: list[Trace] = []  # one for each branch that `t` has taken
         self._prepared: list[object] = []  # what the signals had made when those were traced
         self._audits = is_foreign and problem.options.compile != "once"
@@ -212,6 +213,7 @@ class Kernel(Executor):
         eps = agreement.precision(trace.program.tape, trace.read)
         if not finite.is_finite(Outcome(found, None, trace.report)):
             raise _not_finite()
+        y, found, expected = map(self.step.comparable, (y, found, expected))
         if not agreement.same_values(y, found, expected, eps):
             return "in value"
         if is_differentiated:
@@ -243,6 +245,7 @@ class Kernel(Executor):
         finally:
             for (table, name, _), count in zip(trace.counters, counts, strict=True):
                 table[name] = count
+        before, after, expected = map(self.step.comparable, (before, after, expected))
         if agreement.same_values(before, after, expected, torch.finfo(after.R.dtype).eps):
             return True
         eps = agreement.precision(trace.program.tape, trace.read)
@@ -279,11 +282,15 @@ class Kernel(Executor):
     def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:
         block = stretch.block
         steps = stretch.steps
-        is_audited = self._audits and steps > 1 and block.first + steps > self._audited_to
+        is_audited = (
+            self._audits and stretch.checks_kernel and block.first + steps > self._audited_to
+        )
         wanted = block.slots()
-        kept = Slots(np.append(wanted.kept, steps - 2), steps) if is_audited else wanted
+        kept = wanted
+        if is_audited and steps > 1:
+            kept = Slots(np.append(wanted.kept, steps - 2), steps)
         all_paths, flags = self._launch(trace, inputs, stretch.polished_start(y), kept)
-        paths = keep_fewer(all_paths, self._tracer.restarts, kept, wanted)
+        paths = keep_fewer(all_paths, self._tracer.restarts(y), kept, wanted)
 
         report = Report.of([excess.as_examples(trace.report)])
         if self._problem.retraction.kind == "split" and flags & HALVED:
@@ -300,7 +307,7 @@ class Kernel(Executor):
         if not finite.is_finite(outcome):
             raise _not_finite()
         if is_audited:
-            before = y.with_parts(path[-2] for path in all_paths)
+            before = y.with_parts(path[-2] for path in all_paths) if steps > 1 else y
             after = y.with_parts(path.detach()[-1] for path in all_paths)
             self._audit(trace, stretch.part(steps - 1, steps), before, after)
             self._audited_to = block.first + steps

@@ -103,14 +103,18 @@ class Tracer:
     """
 
     def __init__(
-        self, step: StepFunction, inventory: Inventory | None, follows_excess: bool, y: State
+        self, step: StepFunction, inventory: Inventory | None, follows_excess: bool
     ) -> None:
         self._step = step
         self._inventory = inventory
         self._follows_excess = follows_excess
-        self.restarts = [part is y.kl for part in y.parts()]  # for each part of the kernel's state
-        if follows_excess:
-            self.restarts.append(False)
+
+    def restarts(self, y: State) -> list[bool]:
+        """For each of the `parts`, whether it is zero again after each state that is kept."""
+        restarts = [part is y.kl for part in y.parts()]
+        if self._follows_excess:
+            restarts.append(False)
+        return restarts
 
     def parts(self, y: State) -> list[Tensor]:
         """The state as the kernel carries it."""
@@ -150,7 +154,7 @@ class Tracer:
         recorders.append(Recorder())
         first = self._record(recorders[0], stretch, inputs, 0, y)
         recording = first.recorder
-        program = cache.recall(recording, self.restarts)
+        program = cache.recall(recording, self.restarts(y))
         counters: list[Counter] = []
         keeps_tensors = False
         if attributes and not self._is_known_to_repeat(program, recording, attributes, stretch):
@@ -159,7 +163,7 @@ class Tracer:
             keeps_tensors = len(attributes.changes()) > len(counters)
         if program is None:
             with explaining_wait(COMPILING):
-                program = cache.add_program(recording, len(inputs.clocks), self.restarts)
+                program = cache.add_program(recording, len(inputs.clocks), self.restarts(y))
         program.repeats |= attributes is not None
         program.check()
         numbers = program.tape.externals

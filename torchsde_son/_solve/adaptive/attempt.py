@@ -1,0 +1,126 @@
+"""The step function of an adaptive solve: a step together with an estimate of its error."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._equation.space import State
+from ..._noise.sources import Draw, Noise
+from ..._schemes.scheme import Step
+from ..._time.grid import Block
+from ..problem import Tolerance
+from ..step import StepFunction
+
+_LARGEST_ERROR = 1e12  # in tolerances, so that its square fits float32
+
+
+@dataclasses.dataclass(frozen=True)
+class Attempt(StepFunction):
+    """A scheme without an estimate of its own takes the step whole, and again as two halves.
+
+    The state carries two numbers for each sample: the mean square of the step's errors, in units
+    of their tolerances, and the KL divergence so far, to which that of the step is relative.
+    """
+
+    tolerance: Tolerance
+
+    notes_are_of = "The estimate of the error"
+
+    @property
+    def reads_end(self) -> bool:
+        return True
+
+    @property
+    def substeps(self) -> int:
+        """How many steps of the scheme an accepted attempt stands for."""
+        return 1 if self.scheme.error_order else 2
+
+    def start(self, y: State) -> State:
+        return y._replace(events=y.R.new_zeros(len(y.R), 2))
+
+    def comparable(self, y: State) -> State:
+        """An error near rounding is mostly rounding."""
+        return y._replace(events=None)
+
+    def advance(self, step: Step, y: State) -> State:
+        assert y.events is not None
+        total_kl = y.events[:, 1:]
+        y = y._replace(events=None)
+        if self.scheme.error_order:
+            end, error = self._embedded(step, y)
+        else:
+            end, error = self._doubled(step, y)
+
+        # A rotation has size 1, so its tolerance is the sum.
+        angles = error.R.detach() * (1 / (self.tolerance.atol + self.tolerance.rtol))
+        ratios = [angles]
+        if end.x is not None and error.x is not None:
+            ratios.append(self._in_tolerances(error.x, end.x))
+        if end.kl is not None and error.kl is not None:
+            total_kl = total_kl + end.kl.detach()[:, None]
+            ratios.append(self._in_tolerances(error.kl[:, None], total_kl))
+        squares = torch.cat(ratios, 1).clamp(max=_LARGEST_ERROR).square()
+        return end._replace(events=torch.cat([squares.mean(1, keepdim=True), total_kl], 1))
+
+    def _in_tolerances(self, error: Tensor, value: Tensor) -> Tensor:
+        """As torchsde judges a vector."""
+        error = error.detach()
+        value = value.detach()
+        size = torch.maximum(value.abs(), (value - error).abs())
+        return error.abs() / (self.tolerance.atol + self.tolerance.rtol * size).clamp(min=1e-30)
+
+    def _embedded(self, step: Step, y: State) -> tuple[State, State]:
+        """The result, and its error, with an angle `(batch, rotations)` in place of `R`."""
+        space = self.equation.space
+        batch = len(y.R)
+        retract = functools.partial(self.move, step.start.report)
+        end, z = self.scheme.advance_with_error(self.equation, retract, step, y)
+        rotational, linear = space.split(z.coordinates().detach().expand(batch, space.size))
+        angles = torch.linalg.vector_norm(rotational, dim=-1).view(batch, -1)
+        kl = None if z.kl is None else z.kl.squeeze(-1).expand(batch)
+        return end, State(angles, linear, kl)
+
+    def _doubled(self, step: Step, y: State) -> tuple[State, State]:
+        """As `_embedded`. The noise has an axis of two halves after the batch."""
+        first, second = Draw(step.dW, step.extra).map(lambda x: x.movedim(1, 0)).unbind()
+        whole = _joined(first, second)
+        coarse = super().advance(step._replace(dW=whole.dW, extra=whole.extra), y)
+        middle = step.at(1 / 2)
+        h = step.h / 2
+        halfway = super().advance(Step(step.start, middle, h, first.dW, first.extra), y)
+        fine = super().advance(Step(middle, step.end, h, second.dW, second.extra), halfway)
+
+        gaps = zip(fine.parts(), coarse.parts(), strict=True)
+        error = fine.with_parts(better.detach() - rough.detach() for better, rough in gaps)
+        # The chord, scaled to equal the angle when that is small. It is the same in every frame.
+        angles = torch.linalg.vector_norm(error.R, dim=(-2, -1)) * 0.5**0.5
+        return fine, error._replace(R=angles.view(len(angles), -1))
+
+
+def _joined(first: Draw, second: Draw) -> Draw:
+    """The noise of a step, from that of its halves."""
+    dW = first.dW + second.dW
+    if first.extra is None or second.extra is None:
+        return Draw(dW)
+    if first.extra.ndim == dW.ndim:
+        return Draw(dW, first.dW - second.dW)
+    across = first.dW.unsqueeze(-1) * second.dW.unsqueeze(-2) / 2  # Chen's relation
+    return Draw(dW, first.extra + second.extra + across - across.mT)
+
+
+class InHalves:
+    """Gives each step the noise of its two halves, `(steps, batch, 2, ...)`."""
+
+    def __init__(self, noise: Noise) -> None:
+        self.width = 2 * noise.width
+        self._noise = noise
+
+    def draw(self, block: Block) -> Draw:
+        h = block.h / 2
+        times = block.times.repeat(2)[:-1]
+        times[1::2] += h
+        halves = self._noise.draw(block._replace(times=times, h=np.repeat(h, 2)))
+        return halves.map(lambda x: x.unflatten(0, (-1, 2)).transpose(1, 2))
