@@ -91,13 +91,13 @@ def _slope_of_u(equation: Equation, U: Increment, slope: Increment) -> Increment
     u = U.coordinates()
     if u.shape[-1] != space.size:
         return slope
-    once = _bracket(space, u, a)
-    twice = _bracket(space, u, once)
+    once = bracket(space, u, a)
+    twice = bracket(space, u, once)
     half = -1 / 2 if space.world else 1 / 2
     return slope._replace(a=a.add(once, alpha=half).add(twice, alpha=1 / 12))
 
 
-def _bracket(space: Space, u: Tensor, v: Tensor) -> Tensor:
+def bracket(space: Space, u: Tensor, v: Tensor) -> Tensor:
     """The Lie bracket of coordinates `(..., size)`. That of the vectors is zero."""
     if u.shape != v.shape:
         u, v = torch.broadcast_tensors(u, v)

@@ -84,11 +84,14 @@ class StepFunction:
         step = Step(start, end, context.h, context.noise.dW, context.noise.extra)
         if y.kl is not None:
             y = y._replace(kl=None)
+        return start.stage.run(self.checked_advance, step, y), report
+
+    def checked_advance(self, step: Step, y: State) -> State:
         before = _versions(y)
-        y1 = start.stage.run(self.advance, step, y)
+        y1 = self.advance(step, y)
         if _versions(y) != before:
             raise ValueError(CHANGED_IN_PLACE)
-        return y1, report
+        return y1
 
     def comparable(self, y: State) -> State:
         """The parts of a state in which two routes must agree to rounding."""

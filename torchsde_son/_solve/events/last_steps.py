@@ -1,0 +1,205 @@
+"""Each sample's last step: its times, the path within it, and the events along that path."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._common.arrays import to_device
+from ..._equation.space import State
+from ..._schemes.dopri5 import bracket
+from ..._time.grid import Block
+from ..._time.times import on_host
+from ..problem import Problem
+from .function import Event
+from .notes import Notes, detached_unless
+
+_NODES = {torch.float32: 4, torch.float64: 8}  # enough to interpolate within a step to rounding
+_CHORD_CORRECTIONS = 3
+
+
+class Spans(NamedTuple):
+    """The times of one step for each sample. All fields are `(batch,)`.
+
+    Attributes:
+        first: The time at which the step starts, in float64.
+        h: Its signed length.
+        starts: The start as the equation sees it.
+        ends: The end, likewise.
+        first_shift: Zeros that carry the gradient of the start to the given times.
+        last_shift: Those for the end.
+    """
+
+    first: np.ndarray
+    h: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    first_shift: Tensor
+    last_shift: Tensor
+
+    @staticmethod
+    def of(block: Block, taken: np.ndarray, like: Tensor) -> "Spans":
+        """Those of the last of the steps that each sample has `taken` in the block, if any."""
+        batch = len(taken)
+        samples = np.arange(batch)
+        if block.h.ndim == 1:
+            steps = np.maximum(taken - 1, 0)
+            index: tuple[np.ndarray, ...] = (steps,)
+        else:  # a sample does not count the steps in which it waits
+            steps = np.argmax(np.cumsum(block.h != 0, 0) >= np.maximum(taken, 1), 0)
+            index = steps, samples
+        shifts = [like.new_zeros(batch)] * 2
+        if block.shift is not None:
+            places = tuple(torch.tensor(i, device=block.shift.device) for i in index)
+            shifts = [shift[places].to(like) for shift in (block.shift[:-1], block.shift[1:])]
+        arrays = block.times, block.h, block.starts, block.ends
+        first, h, starts, ends = (array[index] for array in arrays)
+        return Spans(first, h, starts, ends, *shifts)
+
+    def where(self, samples: np.ndarray, other: "Spans") -> "Spans":
+        marked = torch.tensor(samples, device=self.first_shift.device)
+        return Spans(
+            np.where(samples, self.first, other.first),
+            np.where(samples, self.h, other.h),
+            np.where(samples, self.starts, other.starts),
+            np.where(samples, self.ends, other.ends),
+            torch.where(marked, self.first_shift, other.first_shift),
+            torch.where(marked, self.last_shift, other.last_shift),
+        )
+
+    def shift(self, fraction: Tensor) -> Tensor:
+        return torch.lerp(self.first_shift, self.last_shift, fraction.to(self.first_shift))
+
+    def time(self, fraction: Tensor) -> Tensor:
+        """That far through each step, in the clock's dtype, and rounded only once."""
+        like = self.first_shift
+        value = self.first + self.h * on_host(fraction.detach())
+        change = (fraction - fraction.detach()).to(like) * to_device(
+            self.h, like.dtype, like.device
+        )
+        return to_device(value, like.dtype, like.device) + change + self.shift(fraction)
+
+
+class LastSteps:
+    """Hermite's interpolation of each sample's last step, in the coordinates at its start.
+
+    It is a cubic without noise, a parabola with noise or on frames, and for Euler's methods a line.
+
+    Attributes:
+        chord: The coordinates of the whole step, `(batch, size)`.
+        is_timed: Whether the events depend on the time.
+    """
+
+    def __init__(
+        self, problem: Problem, event: Event, spans: Spans, start: State, notes: Notes
+    ) -> None:
+        self.problem = problem
+        self.event = event
+        self.spans = spans
+        self.start = start
+        space = event.space
+        end = space.unflatten(notes.end)
+        self.chord = space.chord(start, end)
+        for _ in range(_CHORD_CORRECTIONS if space.columns else 0):
+            self.chord = self.chord + space.chord(event.moved(start, self.chord), end)
+
+        first, last = notes.tangents.chunk(2, 1)
+        is_cubic = not (space.columns or problem.equation.is_noisy() or problem.scheme.is_euler)
+        if is_cubic:
+            # The coordinates change at a rate that differs from the drift by their bracket.
+            half = -1 / 2 if space.world else 1 / 2
+            last = last.add(bracket(space, self.chord, last), alpha=half)
+        self._bend = (first - last) / 2
+        self._twist = (first + last) / 2 - self.chord if is_cubic else None
+        if self._twist is not None:  # a scheme with one stage leaves no tangents
+            self._twist = torch.where(notes.tangents.any(1, keepdim=True), self._twist, 0)
+        self.is_timed = event.reads_time or not self._repeats(end, notes.after)
+
+    def _repeats(self, end: State, values: Tensor) -> bool:
+        """Whether the events give their noted values at another time too.
+
+        TorchScript can read `t` unseen by `Event.reads_time`.
+        """
+        with torch.no_grad():
+            again = self._at(self.spans.starts[:1].squeeze(), True, end)
+        rounding = torch.finfo(values.dtype).eps ** 0.5
+        return torch.allclose(again, values, rounding, rounding)
+
+    def coordinates(self, fraction: Tensor) -> Tensor:
+        s = fraction[:, None]
+        curve = self._bend
+        if self._twist is not None:
+            curve = curve + (1 - 2 * s) * self._twist
+        return s * (self.chord + (1 - s) * curve)
+
+    def state(self, fraction: Tensor) -> State:
+        return self.event.moved(self.start, self.coordinates(fraction))
+
+    def seen_time(self, fraction: Tensor) -> np.ndarray:
+        """The time that far through each step, as the equation would see it."""
+        spans = self.spans
+        return spans.starts + (spans.ends - spans.starts) * on_host(fraction.detach())
+
+    def values(self, fraction: Tensor, y: State, wanted: Tensor) -> Tensor:
+        """The events, `(batch, count)`, at `y` and at the times that far through the steps.
+
+        Only those of the `wanted` samples are right. The event's `t` has the shape of the
+        equation's, so if the samples share their times, it must be called for each step in turn.
+        """
+        y = detached_unless(wanted, y)
+        times = self.seen_time(fraction)
+        if self.problem.times.values.ndim > 1:
+            early = self._at(times, True, y)
+            if not self.is_timed:
+                return early
+            return torch.where(fraction[:, None] < 0.5, early, self._at(times, False, y))
+        if not self.is_timed:
+            return self._at(times[:1].squeeze(), True, y)
+
+        rows = []
+        terms = []
+        for samples, t, is_early, weights in self._nodes(times, on_host(wanted), y.R.dtype):
+            index = torch.tensor(samples, device=y.R.device)
+            is_read = torch.zeros_like(wanted).index_fill(0, index, True)
+            values = self._at(t, is_early, detached_unless(is_read, y))[index]
+            rows.append(index)
+            terms.append(values * values.new_tensor(weights)[:, None])
+        total = y.R.new_zeros(len(y.R), self.event.count)
+        return total.index_add(0, torch.cat(rows), torch.cat(terms)) if rows else total
+
+    def _at(self, times: np.ndarray, is_early: bool, y: State) -> Tensor:
+        """A time within rounding of a jump is on the side of it where the step lies."""
+        stage = self.problem.stage()
+        if not is_early:
+            stage = stage._replace(side=-stage.side)
+        return self.event(stage, self.problem.clock.tensor(times), y)
+
+    def _nodes(
+        self, times: np.ndarray, wanted: np.ndarray, dtype: torch.dtype
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool, np.ndarray]]:
+        """For each call: the samples, its time, whether that is early in the step, and weights.
+
+        Where many samples have different times in one step, a polynomial stands in between.
+        """
+        spans = self.spans
+        count = _NODES[dtype]
+        marked = np.flatnonzero(wanted)
+        marked = marked[np.argsort(spans.first[marked], kind="stable")]
+        steps = np.split(marked, np.flatnonzero(np.diff(spans.first[marked])) + 1)
+        for samples in filter(len, steps):
+            own = times[samples]
+            nodes = np.unique(own)
+            is_exact = len(nodes) <= count
+            if not is_exact:
+                chebyshev = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+                nodes = np.unique(nodes[0] + (nodes[-1] - nodes[0]) * chebyshev)
+            for node in nodes:
+                is_early = (node - spans.first[samples[0]]) / spans.h[samples[0]] < 0.5
+                if is_exact:
+                    yield samples[own == node], np.array(node), is_early, np.ones(1)
+                else:
+                    others = nodes[nodes != node]
+                    weights = ((own[:, None] - others) / (node - others)).prod(1)
+                    yield samples, np.array(node), is_early, weights
