@@ -1,5 +1,6 @@
 """Spheres, Stiefel frames, and the rigid frames of proteins."""
 
+import functools
 import math
 
 import pytest
@@ -14,6 +15,7 @@ from support import (
     basis,
     close,
     equation,
+    plain_torch,
     rotations,
     skews,
     with_gradients,
@@ -228,3 +230,26 @@ def test_the_divergence_in_float32_takes_memory_of_the_order_of_its_coefficients
         _, kl = son.sdeint(sde, X0.float(), [0, 1e-3], method="slem", logqp=True)
     assert max(event.self_cpu_memory_usage for event in run.events()) < 4 * p**2 * 4 * a.numel()
     close(kl[0] / (least_energy(X0, b, a) * 1e-3), torch.ones(4), 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_graph_of_torch_compile_holds_the_divergence_or_hands_the_steps_back(monkeypatch):
+    def solve(end, **options):
+        X0 = rotations(2, n=4)[..., :1]
+        return son.sdeint(
+            sde, X0, [0, end], None, "slem", 0.01, logqp=True, seed=0, options=options
+        )
+
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="eager"))
+    a = torch.rand(6, dtype=F64)
+    sde = equation(
+        lambda t, X: a * (t < 0.2),
+        lambda t, X: (1 - a) * (t < 0.2),
+        4,
+        lambda t, X: None,
+        columns=1,
+    )
+    with plain_torch():
+        all_close(solve(0.16, compile=True), solve(0.16))
+        with pytest.warns(UserWarning, match="low rank"):
+            all_close(solve(0.24, compile=True), solve(0.24))

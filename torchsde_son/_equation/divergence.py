@@ -84,7 +84,7 @@ class Girsanov(NamedTuple):
         gap, vector_gap = space.split(gap)
         b, vector_b = space.split(b)
         squares, is_singular = sealed(frames.least_squared_norm, y.R, b, gap)
-        if _any(is_singular):
+        if _any(report, is_singular):
             motion = frames.motion_of_frames(y.R, gap)
             reach = frames.reach(y.R, b)
             length = h.unsqueeze(-1) if space.axes and isinstance(h, Tensor) else h
@@ -105,12 +105,15 @@ class Girsanov(NamedTuple):
         return reported(kl + _energy(u, h, self.direction), missed)
 
 
-def _any(condition: Tensor) -> bool:
-    """For a branch that a kernel need not repeat, as it has the condition `reported`."""
-    if not recorder():
-        return any_or_defer(condition)
-    with without_modes():
-        return bool(largest(condition))
+def _any(report: Report, condition: Tensor) -> bool:
+    """For a rare branch that compiled steps do without: they are handed back if it was needed."""
+    if torch.compiler.is_dynamo_compiling():
+        report.doubts.append(condition.any())
+        return False
+    if recorder():  # a kernel has the condition `reported`
+        with without_modes():
+            return bool(largest(condition))
+    return any_or_defer(condition)
 
 
 def diagonal(a: Tensor, prior: Tensor, b: Tensor, h: float | Tensor, direction: int) -> Tensor:

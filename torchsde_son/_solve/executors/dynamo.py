@@ -73,10 +73,13 @@ class Dynamo(Executor):
             else:
                 try:
                     with self._explaining_first_wait():
-                        taken += self._through_graph(group, state)
+                        compiled = self._through_graph(group, state)
                 except Exception as error:
                     cause = str(error).strip().partition("\n")[0]
                     raise Declined(f"{type(error).__name__}: {cause}", taken) from None
+                if any(doubt for _, report in compiled for doubt in report.doubts):
+                    raise Declined("`logqp` meets noise of low rank.", taken)
+                taken += compiled
             state = taken[-1][0]
         return gather(stretch.block, y, taken)
 
