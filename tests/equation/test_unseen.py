@@ -36,6 +36,12 @@ def written_into_a_view(t, R):
     return result
 
 
+def assigned_to_data(t, R):
+    result = R[:, 0].clone()
+    result.data = 3 * result.data
+    return result
+
+
 class WrongBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx, x):
@@ -56,6 +62,7 @@ HIDING = {
     "item": lambda t, R: R[:, 0] + R[0, 1, 2].item(),
     "autograd.grad": without_create_graph,
     "a view": written_into_a_view,
+    "assigned to data": assigned_to_data,
     "a Function": lambda t, R: WrongBackward.apply(R[:, 0]),
     "a small term": lambda t, R: field(R) + 0.02 * R.detach()[:, 1],
     "flat at the identity": lambda t, R: son.vee(R.detach()) ** 3,
@@ -103,10 +110,12 @@ def test_it_is_refused_on_every_route(route):
 
 def test_it_is_refused_under_torch_func_and_in_16_bits():
     def change(R0, function):
-        return flow(function, R0)[1].sum()
+        return flow(function, R0, seed=0)[1].sum()
 
     with pytest.raises(ValueError, match=UNSEEN):
         torch.func.grad(change)(rotations(2), HIDING["detach"])
+    with pytest.raises(ValueError, match=UNSEEN):
+        torch.vmap(change, (0, None))(rotations(2, 2), HIDING["detach"])
     layer = torch.nn.Linear(3, 3)
     with torch.autocast("cpu"), pytest.raises(ValueError, match=UNSEEN):
         flow(lambda t, R: layer(R.detach()[:, 0]), rotations(16, dtype=F32))

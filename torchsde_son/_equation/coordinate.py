@@ -3,8 +3,8 @@
 import abc
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
+import torchsde
 from torch import Tensor
 
 from .._common.modes import traced, transformed
@@ -16,9 +16,6 @@ from .report import Moment
 from .roles import BOTH, CORRECTION, written_methods
 from .sample_axes import SampleAxes
 from .space import Space, State
-
-if TYPE_CHECKING:
-    from .base import SOnSDE
 
 
 class EquationOfMethods(Equation):
@@ -66,7 +63,7 @@ class CoordinateEquation(EquationOfMethods):
 
     def __init__(
         self,
-        sde: "SOnSDE",
+        sde: torchsde.BaseSDE,
         space: Space,
         y: State,
         batch_shape: tuple[int, ...],
@@ -81,7 +78,6 @@ class CoordinateEquation(EquationOfMethods):
         self.noise = sde.noise
         self.channels = space.size
         if self.noise == "general":
-            assert sde.noise_dim is not None
             self.channels = sde.noise_dim
         self.state_dependent = sde.state_dependent
         self.methods = written_methods(sde, names or {})

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import to_device
 from .._common.modes import any_or_defer, full_precision
 from .._geometry.rounding import shed_rounding
 from .derivatives import Independent, Linear, pullback
@@ -29,7 +30,7 @@ def mixes_samples(value: Tensor, product: Linear, eps: float) -> bool:
         return False
     # The golden ratio parts the batch in two with no period that a user's batch axes could share.
     golden = (math.sqrt(5) - 1) / 2
-    half = torch.as_tensor(np.arange(batch) * golden % 1 < 0.5, device=value.device)
+    half = to_device(np.arange(batch) * golden % 1, value.dtype, value.device) < 0.5
     weights = _arbitrary(np.random.default_rng(0), value.shape[1:], value)
     leaks = []
     for chosen in half, ~half:
@@ -148,4 +149,4 @@ def _arbitrary(generator: np.random.Generator, shape: tuple[int, ...], like: Ten
     """Numbers of either sign, none near zero, which owe nothing to torch's generator."""
     uniform = np.asarray(generator.uniform(-1, 1, shape))
     numbers = uniform + np.copysign(0.5, uniform)
-    return torch.as_tensor(numbers, dtype=like.dtype, device=like.device)
+    return to_device(numbers, like.dtype, like.device)

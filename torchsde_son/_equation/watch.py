@@ -38,8 +38,8 @@ class Watch(LightDispatchMode):
         # A write through a view reaches all of a storage, so dependence is kept by storage.
         self._dependent = {storage_id(x) for x in arguments}
         self._cut_storages: set[int] = set()
-        self._cut_tensors: set[int] = set()
-        self._held = list(arguments)  # so that each of those numbers stays its own
+        self._cut_views: set[int] = set()
+        self._held: list[object] = list(arguments)  # so that those numbers stay their own
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -78,12 +78,14 @@ class Watch(LightDispatchMode):
         for x in _tensors([result]):
             if not (_has_derivative(x) and has_storage(x)):
                 continue
-            self._held.append(x)
-            self._dependent.add(storage_id(x))
-            if is_cut or name == "detach":
-                self._cut_tensors.add(id(x))
-            if is_cut and schema(func).is_mutable:
-                self._cut_storages.add(storage_id(x))
+            storage = storage_id(x)
+            is_view = storage in self._dependent and not schema(func).is_mutable
+            self._held += [x, x.untyped_storage()]
+            self._dependent.add(storage)
+            if is_cut and not is_view:
+                self._cut_storages.add(storage)
+            elif is_cut or name == "detach":  # other views of that storage still have their graph
+                self._cut_views.add(id(x))
 
     def _note_exit(self, x: Tensor) -> None:
         with without_subclasses():
@@ -94,7 +96,7 @@ class Watch(LightDispatchMode):
         return has_storage(x) and storage_id(x) in self._dependent
 
     def _is_cut(self, x: Tensor) -> bool:
-        if id(x) in self._cut_tensors or storage_id(x) in self._cut_storages:
+        if id(x) in self._cut_views or storage_id(x) in self._cut_storages:
             return True
         return not x.requires_grad
 
