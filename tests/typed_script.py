@@ -16,6 +16,30 @@ class Flat(torch.nn.Module):
     sde_type = "ito"
 
 
+class OnSphere(son.SOnSDE):
+    def drift(self, t: Tensor, X: Tensor) -> Tensor:
+        return X[..., 0]
+
+    def diffusion(self, t: Tensor, X: Tensor) -> float:
+        return 0.1
+
+    def prior_drift(self, t: Tensor, X: Tensor) -> None:
+        return None
+
+
+class WithVector(son.SOnSDE):
+    def drift(self, t: Tensor, R: Tensor, x: Tensor) -> Pair:
+        return x, -x
+
+    def drift_and_diffusion(
+        self, t: Tensor, R: Tensor, x: Tensor
+    ) -> tuple[Pair, tuple[None, float]]:
+        return (x, -x), (None, 1.0)
+
+    def diffusion(self, t: Tensor, R: Tensor, x: Tensor) -> str:  # type: ignore[override]
+        return "none"
+
+
 sde = son.NeuralSDE(3)
 R0 = torch.eye(3)
 x0 = torch.zeros(3)
@@ -30,6 +54,9 @@ assert_type(son.sdeint(sde, (R0, x0), [0, 1], logqp=True), tuple[Pair, Tensor])
 assert_type(son.sdeint_adjoint(sde, R0, [0, 1], adjoint_params=sde.parameters()), Tensor)
 assert_type(son.sdeint_adjoint(sde, (R0, x0), [0, 1], logqp=True), tuple[Pair, Tensor])
 son.sdeint(sde, R0, [0, 1], None, "slem", 0.1, False, logqp=flag, extra=True)
+
+assert_type(son.flow(sde, R0, [0, 1], probes=1, names={"drift": "drift"}), Pair)
+assert_type(son.flow(WithVector(3, vector_dim=3), (R0, x0), [0, 1]), tuple[Pair, Tensor])
 
 run = son.Integrator(sde, R0, dt=0.1, seed=torch.Generator())
 assert_type(run.step_to(0.1), Tensor)
