@@ -1,10 +1,12 @@
 """What keeps a compiled solve equal to an eager one, and what it may cost."""
 
 import logging
+import random
 import threading
 import types
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from habits import HABITS, Equation
@@ -116,6 +118,66 @@ def test_counters_and_kept_tensors_end_as_after_an_eager_solve():
         assert (sde.nfe, sde.stats.calls) == (37, 90)
         found.append(with_gradients(sde.last, [sde.w]))
     all_close(found[0], found[2], 1e-11)
+
+
+def late_by(count):
+    """An equation whose drift sets in once `count(s)` has passed 20."""
+    held = {"array": np.zeros(1), "items": iter(range(99)), "listed": [0]}
+    return Equation(lambda s, t, R: R[:, 0] * s.w * float(count(s) > 20), held=held)
+
+
+def in_an_array(s):
+    s.array += 1
+    return s.array[0]
+
+
+def in_a_list(s):
+    s.listed[0] += 1
+    return s.listed[0]
+
+
+def in_a_closure():
+    calls = 0
+
+    def drift(s, t, R):
+        nonlocal calls
+        calls += 1
+        return R[:, 0] * s.w * (calls > 20)
+
+    return Equation(drift)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: late_by(in_an_array),
+        lambda: late_by(in_a_list),
+        lambda: late_by(lambda s: next(s.items)),
+        lambda: late_by(lambda s: 22 * random.random()),
+        lambda: late_by(lambda s: 22 * np.random.rand()),
+        in_a_closure,
+    ],
+    ids=["array", "list", "iterator", "Python's generator", "NumPy's generator", "closure"],
+)
+def test_a_memory_that_matters_only_later_is_noticed(make):
+    results = []
+    for compile in False, True:
+        torch.manual_seed(0)
+        random.seed(0)
+        np.random.seed(0)
+        Rs, message = solve(make(), rotations(5), compile)
+        assert bool(message) == compile
+        results.append(Rs)
+    close(*results)
+
+
+def test_a_fixed_mask_of_samples():
+    def drift(s, t, R):
+        rate = R[:, 0] * s.w
+        rate[s.chosen] = rate[s.chosen].sin()
+        return rate
+
+    assert not both(Equation(drift, held={"chosen": torch.arange(5) % 3 == 0}), rotations(5))
 
 
 def test_a_warm_solve_calls_the_drift_twice():

@@ -204,7 +204,7 @@ def hooked(s, t, R):
         (lambda s, t, R: torch.from_numpy(np.tanh(R.detach().numpy()[:, 0])), "NumPy"),
         (lambda s, t, R: R[:, 0] * torch.eye(3)[[(t * 9).long()], :], "in a list"),
         (lambda s, t, R: R[:, 0] * torch.Tensor([t, 0, 1]), "`t` out of torch"),
-        (counting, "reads the attribute `calls`"),
+        (counting, "reads or sets `calls`"),
         (lambda s, t, R: s.log.append(t) or R[:, 0], "changes the attribute `log`"),
         (lambda s, t, R: R[:, 0] * len(R[R[:, 0, 0] > 0]), "length or the order"),
         (lambda s, t, R: R[:, 0] * R[R[:, 0, 0] > -2].shape[0], "length or the order"),
@@ -216,7 +216,7 @@ def hooked(s, t, R):
         (lambda s, t, R: roma.special_procrustes(R * s.w.exp())[:, 0], "backward pass of its own"),
         (hooked_at_a_node, "does not agree with eager steps in the gradient"),
         (lambda s, t, R: R[:, 0] + s.buffer.add_(0.1), "outlives the call"),
-        (lambda s, t, R: R[:, 0] * next(s.floats), "different"),
+        (lambda s, t, R: R[:, 0] * next(s.floats), "draws from `floats`"),
         (lambda s, t, R: R[:, 0] * next(s.tensors), "different"),
         (lambda s, t, R: torch.nn.functional.dropout(R[:, 0]), "random"),
         (lambda s, t, R: R[:, 0] - R[:, 0].mean(0), "mixes samples"),
@@ -225,7 +225,7 @@ def hooked(s, t, R):
         (lambda s, t, R: R[:, 0] @ R[:, 1].T @ R[:, 2], "mixes samples"),
         (lambda s, t, R: Reversed.apply(R[:, 0]), "backward pass of its own"),
         (hooked, "backward pass of its own"),
-        (lambda s, t, R: torch.linalg.eigvalsh(R + R.mT + torch.diag(s.w)), "cannot apply"),
+        (lambda s, t, R: torch.special.airy_ai(R[:, 0].detach()) * s.w, "cannot apply"),
     ],
 )
 def test_what_cannot_compile_falls_back_with_one_warning(drift, reason):

@@ -73,6 +73,8 @@ class Escapes(TorchFunctionMode):
         respelt = _respelt(name, function, args, kwargs)
         if respelt is not None:
             return respelt
+        if name == "__int__" and args[0].is_floating_point():
+            args = [args[0].trunc()]  # Python sees no more of it, and this changes less often
         if name in _READS:
             value = function(*args, **kwargs)
             self._notes.note(READ, args[:1], repr(value))

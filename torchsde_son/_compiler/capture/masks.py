@@ -50,13 +50,20 @@ class Selections:
     def concern(self, operator: Operator, args: Sequence[Any]) -> bool:
         """Whether an operation must go through `run`."""
         indexes = operator.name == "index" or operator.name in _ASSIGNMENTS
-        if indexes and self._mask_among(args[1]) is not None:
+        if indexes and self._mask_among(args) is not None:
             return True
         return any(x in self for arg in args for x in tensors_in(arg))
 
-    def _mask_among(self, indices: Sequence[Tensor | None]) -> Tensor | None:
+    def _mask_among(self, args: Sequence[Any]) -> Tensor | None:
+        """That of an indexing operation, unless its values are built into the tape."""
+        writer = self._writer
+        indices = args[1]
         masks = [x for x in tensors_in(indices) if x.dtype is torch.bool]
-        if all(self._writer.level(mask) == Level.FIXED for mask in masks):
+        if not masks:
+            return None
+        is_inner = any(writer.level(x) == Level.INNER for x in tensors_in(args))
+        is_fixed = all(writer.level(mask) == Level.FIXED for mask in masks)
+        if is_fixed and (writer.builds_in_indices or not is_inner):
             return None
         if indices[0] is not masks[0] or len(tensors_in(indices)) > 1 or masks[0] in self:
             raise Refusal(
@@ -69,7 +76,7 @@ class Selections:
         self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
     ) -> Any:
         if operator.name == "index" or operator.name in _ASSIGNMENTS:
-            mask = self._mask_among(args[1])
+            mask = self._mask_among(args)
             if mask is None or args[0] in self:
                 raise Refusal(CHANGING_LENGTH)
             if operator.name == "index":
@@ -166,9 +173,10 @@ class Selections:
         rows = [0, 1] if name == "bmm" else [left]
         if [i for i, x in enumerate(args) if x in self] != rows:
             raise Refusal(CHANGING_LENGTH)
+        if name == "bmm":  # no factor is shared among the rows
+            return [_shielded(x, mask) for x in args]
         factors = list(args)
-        for i in rows:
-            factors[i] = torch.where(_spread(mask, args[i]), args[i], args[i].new_zeros(()))
+        factors[left] = torch.where(_spread(mask, args[left]), args[left], args[left].new_zeros(()))
         return factors
 
     def _check_axes(self, name: str, named: Mapping[str, Any], operands: Sequence[Tensor]) -> None:

@@ -1,18 +1,23 @@
-"""What a call of an equation does to its attributes, which a kernel would leave undone."""
+"""What a call of an equation changes in Python's own objects, which a kernel would leave undone."""
 
 import operator
+import pickle
+import random
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Iterable, Iterator, MutableMapping
+from types import FunctionType
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
 from ..._equation.inventory import Inventory
 
-Table = dict[Any, Any]
+Table = MutableMapping[Any, Any]
 
 _ABSENT = object()
+_SMALL = 64  # items of an array or a list, up to which it may well be a set of counters
 
 
 class Change(NamedTuple):
@@ -20,8 +25,8 @@ class Change(NamedTuple):
 
     table: Table
     name: Hashable
-    old: object
-    new: object
+    old: Any
+    new: Any
 
     def is_count(self) -> bool:
         return type(self.old) is int and type(self.new) is int
@@ -30,53 +35,70 @@ class Change(NamedTuple):
 class Tally:
     """Stands in for a counter, to show that a step does nothing with it but add to it."""
 
-    def __init__(self, name: Hashable, added: int = 0) -> None:
-        self.name = name
+    def __init__(self, added: int = 0) -> None:
         self.added = added
 
     def __add__(self, other: object) -> "Tally":
         if type(other) is not int:
-            self._refuse()
-        return Tally(self.name, self.added + other)
+            return NotImplemented
+        return Tally(self.added + other)
 
     __radd__ = __add__
 
     def _refuse(self, *_: object) -> NoReturn:
-        raise TypeError(f"The counter `{self.name}` is read.")
+        raise TypeError("A counter is read.")
 
     # Any other use of it raises a `TypeError` by itself.
     __bool__ = __eq__ = __ne__ = __hash__ = __repr__ = __format__ = _refuse
 
 
-class Attributes:
-    """A snapshot of an inventory's names and containers, and of the plain objects among them."""
+class Names:
+    """A snapshot of what the names in some tables are bound to."""
 
-    def __init__(self, inventory: Inventory) -> None:
-        tables = list(inventory.tables)
-        kinds = {type(x) for table in tables for x in table.values()}
-        plain = tuple(filter(_is_plain_class, kinds))
-        if plain:
-            tables += [vars(x) for table in tables for x in table.values() if type(x) in plain]
+    def __init__(self, tables: Iterable[Table]) -> None:
         self._tables = [(table, dict(table)) for table in tables]
-        self._sequences = [(name, items, list(items)) for name, items in inventory.sequences]
 
     def changes(self) -> list[Change]:
         """The names that have been bound anew, added or deleted since."""
         changes = []
         for table, copy in self._tables:
-            if len(table) == len(copy) and all(map(operator.is_, table.values(), copy.values())):
+            if _holds(table.values(), copy.values()):
                 continue
-            for name in copy | table:
+            for name in {**copy, **table}:
                 change = Change(table, name, copy.get(name, _ABSENT), table.get(name, _ABSENT))
                 if change.old is not change.new:
                     changes.append(change)
         return changes
 
+
+class Attributes(Names):
+    """A snapshot of what an inventory holds, with the plain objects and small arrays among it."""
+
+    def __init__(self, inventory: Inventory) -> None:
+        tables: list[Table] = list(inventory.tables)
+        kinds = {type(x) for table in tables for x in table.values()}
+        others = {kind for kind in kinds if _is_plain_class(kind) or _has_hidden_state(kind)}
+        held: list[tuple[str, Any]] = []
+        if others:
+            held = [pair for table in tables for pair in table.items() if type(pair[1]) in others]
+        super().__init__(tables + [vars(x) for _, x in held if _is_plain_class(type(x))])
+        self._sequences = [(name, items, list(items)) for name, items in inventory.sequences]
+        self._arrays = [
+            (name, x, x.copy()) for name, x in held if type(x) is np.ndarray and x.size <= _SMALL
+        ]
+        self._streams = [(name, x, _position(x)) for name, x in held if type(x) is not np.ndarray]
+
     def changed_containers(self) -> list[str]:
-        """The attributes that lead to a list or a set whose items have changed."""
-        return [name for name, items, copy in self._sequences if not _holds(items, copy)]
+        """The attributes that lead to a list, a set or an array whose items have changed."""
+        names = [name for name, items, copy in self._sequences if not _holds(items, copy)]
+        return names + [name for name, x, copy in self._arrays if x.tobytes() != copy.tobytes()]
+
+    def advanced_streams(self) -> list[str]:
+        """The attributes that are iterators or NumPy's generators, and have been drawn from."""
+        return [name for name, stream, position in self._streams if _position(stream) != position]
 
     def restore(self) -> None:
+        """All but the streams."""
         for table, name, old, _ in self.changes():
             if old is _ABSENT:
                 table.pop(name, None)
@@ -91,9 +113,12 @@ class Attributes:
             elif isinstance(items, list | deque):
                 items.clear()
                 items.extend(copy)
+        for _, array, values in self._arrays:
+            if array.tobytes() != values.tobytes():
+                array[...] = values
 
 
-def _holds(items: Any, copy: list[object]) -> bool:
+def _holds(items: Collection[object], copy: Collection[object]) -> bool:
     return len(items) == len(copy) and all(map(operator.is_, items, copy))
 
 
@@ -102,3 +127,95 @@ def _is_plain_class(kind: type) -> bool:
     if issubclass(kind, Module | Tensor | dict | type):
         return False
     return kind.__dictoffset__ != 0 and kind.__module__ != "builtins"
+
+
+def _has_hidden_state(kind: type) -> bool:
+    return hasattr(kind, "__next__") or kind in (np.ndarray, np.random.Generator)
+
+
+def _position(stream: object) -> object:
+    """Something that changes as a stream is drawn from, for the kinds that show it."""
+    if isinstance(stream, np.random.Generator):
+        return repr(stream.bit_generator.state)
+    if type(stream).__module__ == "itertools":
+        return repr(stream)  # which for `count` has the next number
+    return operator.length_hint(stream) if isinstance(stream, Iterator) else None
+
+
+def global_generators() -> tuple[object, bytes]:
+    """The states of Python's and NumPy's own, for comparison."""
+    return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
+
+
+class _Variables(Table):
+    """Those that a function shares with other code: its closure's, and the globals it names."""
+
+    def __init__(self, function: FunctionType) -> None:
+        code = function.__code__
+        self._cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        self._globals = function.__globals__
+        self._names = [*self._cells, *(name for name in code.co_names if name in self._globals)]
+
+    def __getitem__(self, name: str) -> object:
+        if name not in self._cells:
+            return self._globals[name]
+        try:
+            return self._cells[name].cell_contents
+        except ValueError:  # it has not been assigned yet
+            return None
+
+    def __setitem__(self, name: str, value: object) -> None:
+        if name in self._cells:
+            self._cells[name].cell_contents = value
+        else:
+            self._globals[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class _Items(Table):
+    """A list, by its indices."""
+
+    def __init__(self, items: list[object]) -> None:
+        self._items = items
+
+    def __getitem__(self, index: int) -> object:
+        if index >= len(self._items):
+            raise KeyError(index)
+        return self._items[index]
+
+    def __setitem__(self, index: int, value: object) -> None:
+        self._items[index] = value
+
+    def __delitem__(self, index: int) -> None:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self._items)))
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+
+def shared_variables(functions: Iterable[object]) -> Names:
+    """A snapshot of the closures and globals of functions, and of the small containers in them."""
+    tables: list[Table] = []
+    containers: dict[int, Table] = {}
+    for function in functions:
+        function = getattr(function, "__func__", function)
+        if type(function) is not FunctionType:
+            continue
+        tables.append(_Variables(function))
+        for x in tables[-1].values():
+            if isinstance(x, dict) and len(x) <= _SMALL:
+                containers[id(x)] = x
+            elif type(x) is list and len(x) <= _SMALL:
+                containers[id(x)] = _Items(x)
+    return Names([*tables, *containers.values()])

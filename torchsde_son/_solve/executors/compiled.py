@@ -5,7 +5,6 @@ solve, and again at the last step of every launch. What is not finite is left to
 """
 
 import contextlib
-import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,7 +26,8 @@ from . import agreement
 from .attributes import Attributes
 from .base import Declined, Executor, Outcome, Taken
 from .eager import Eager, TooLarge, gather
-from .tracing import Inputs, Trace, Tracer, Unrepeatable, line_of
+from .tracing import Inputs, Trace, Tracer, line_of
+from .trial import Unrepeatable
 from .waiting import COMPILING, explaining_wait
 
 _LAUNCH_NUMBERS = 2**24  # that one launch may hold for its steps
@@ -36,8 +36,8 @@ _STEPS_PER_BRANCH = 32  # the least for which tracing anew, as `t` takes another
 _MOST_TRACES = 16
 
 _UNSEEN = (
-    "It does something that a recording cannot see, such as reading a counter in a closure or a "
-    "global, or else it is ill-conditioned there."
+    "It does something that a recording cannot see, such as reading `t` from C++ or a counter in "
+    "another object, or else it is ill-conditioned there."
 )
 
 
@@ -70,22 +70,21 @@ class Kernel(Executor):
         self.why_declined: str | None = None
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
-        prepared = list(stretch.stage.kept.values())
-        if len(prepared) != len(self._prepared) or any(
-            map(operator.is_not, prepared, self._prepared)
-        ):
+        if list(map(id, stretch.stage.kept.values())) != list(map(id, self._prepared)):
             self._traces.clear()
         taken: list[Taken] = []
         try:
             try:
                 return self._run(stretch, y)
             except Unrepeatable as refusal:
-                if refusal.taken or self._has_begun or stretch.steps < 3:
+                if self._has_begun or stretch.steps < 4:
                     raise
+                taken += refusal.taken
             # A first call may differ from the others, as when it fills a cache.
-            taken += Eager(self.step, self._problem.redraw()).steps(stretch.part(0, 1), y)
-            first = gather(stretch.block.part(0, 1), y, taken)
-            return _joined([first, self._run(stretch.part(1, stretch.steps), first.end)])
+            if not taken:
+                taken += Eager(self.step, self._problem.redraw()).steps(stretch.part(0, 1), y)
+            first = gather(stretch.block.part(0, len(taken)), y, taken)
+            return _joined([first, self._run(stretch.part(len(taken), stretch.steps), first.end)])
         except _Undecided:
             self.why_declined = (
                 "some steps are too large for `tasp`, or lie on the edge of a branch."
@@ -350,9 +349,12 @@ def _advice_on_reading(dtype: torch.dtype, changes: int, steps: int) -> str:
     if dtype is torch.bool:
         rewrite = "Write `torch.where(condition, a, b)` for `a if condition else b`."
     elif dtype.is_floating_point:
-        rewrite = "Write `t` for `float(t)` or `t.item()`, and `torch.sin(t)` for `math.sin(t)`."
+        rewrite = (
+            "Write `t` for `float(t)` or `t.item()`, `torch.sin(t)` for `math.sin(t)`, and "
+            "`x.long()` for `int(x)`."
+        )
     else:
-        rewrite = "Write `x.long()` for `int(x)`, and `k.clamp(max=last)` for `min(k, last)`."
+        rewrite = "Keep the index `k` a tensor: write `data[k]`, with `data` a tensor and no list."
     reading = f"it takes a value of `t` out of torch that changes {changes} times in {steps} steps."
     return f"{reading} {rewrite}"
 

@@ -5,8 +5,7 @@ is the very solve that it would have been without the option.
 """
 
 import dataclasses
-import linecache
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,8 +24,8 @@ from ..._geometry.plain import OutsideDomain
 from ..._time.clock import as_clock, plain
 from .. import excess
 from ..step import Context, StepFunction, Stretch, polished
-from .attributes import Attributes, Table, Tally
 from .base import Taken
+from .trial import Counter, Repetition, Trial, Unrepeatable
 from .waiting import COMPILING, explaining_wait
 
 
@@ -52,14 +51,6 @@ class Inputs(NamedTuple):
         return Inputs(clocks, [stretch.lengths().expand(-1, batch, 1), *stretch.noise.parts()])
 
 
-class Counter(NamedTuple):
-    """An integer that each step increases by the same amount, and never reads."""
-
-    table: Table
-    name: Hashable
-    increase: int
-
-
 class Trace(NamedTuple):
     """A program, with what it needs of this solve.
 
@@ -76,17 +67,6 @@ class Trace(NamedTuple):
     counters: list[Counter]
     keeps_tensors: bool
     report: Report
-
-
-class Unrepeatable(Refusal):
-    """Two steps did different things.
-
-    Attributes:
-        taken: The steps, if the cause could not be found and undone. They have used up something
-            such as the items of a stream, and so have to count.
-    """
-
-    taken: Sequence[Taken] = ()
 
 
 class _Recorded(NamedTuple):
@@ -126,142 +106,69 @@ class Tracer:
         """Of the first step of the stretch.
 
         Raises:
-            Refusal: If the equation does not do the same at every step.
+            Refusal: If that step has no tape, or the next one would need another.
         """
-        attributes = None if self._inventory is None else Attributes(self._inventory)
-        recorders: list[Recorder] = []
-        is_undone = True
-        try:
-            return self._trace(stretch, inputs, y, attributes, recorders)
-        except Unrepeatable as refusal:
-            is_undone = not refusal.taken
-            raise
-        finally:
-            if is_undone:
-                for recorder in reversed(recorders):
-                    recorder.undo()
-                if attributes:
-                    attributes.restore()
+        if self._inventory is None:
+            first = self._record(Recorder(), stretch, inputs, 0, y)
+            program = cache.recall(first.recorder, self.restarts(y))
+            return self._bound(program, first, inputs, Repetition([], False))
 
-    def _trace(
+        trial = Trial(self._inventory, self._methods())
+        try:
+            trace = self._trace_users_code(trial, stretch, inputs, y)
+        except Refusal as refusal:
+            if not (isinstance(refusal, Unrepeatable) and refusal.taken):
+                trial.undo()
+            raise
+        except BaseException:
+            trial.undo()
+            raise
+        trial.attributes.restore()
+        return trace
+
+    def _trace_users_code(self, trial: Trial, stretch: Stretch, inputs: Inputs, y: State) -> Trace:
+        first = self._record(trial.recorder(), stretch, inputs, 0, y)
+        program = cache.recall(first.recorder, self.restarts(y))
+        trial.refuse_streams(lambda: _without_probes([first.taken], y))
+        if _is_known_to_repeat(program, first.recorder, trial, stretch):
+            return self._bound(program, first, inputs, Repetition([], False))
+
+        index = min(1, stretch.steps - 1)
+        with trial.tallying():
+            second = self._record(trial.recorder(), stretch, inputs, index, first.taken[0])
+        taken = [first.taken, second.taken][: index + 1]
+        repetition = trial.repetition(lambda: _without_probes(taken, y))
+        return self._bound(program, first, inputs, repetition)
+
+    def _bound(
         self,
-        stretch: Stretch,
+        program: cache.Program | None,
+        recorded: _Recorded,
         inputs: Inputs,
-        y: State,
-        attributes: Attributes | None,
-        recorders: list[Recorder],
+        repetition: Repetition,
     ) -> Trace:
-        recorders.append(Recorder())
-        first = self._record(recorders[0], stretch, inputs, 0, y)
-        recording = first.recorder
-        program = cache.recall(recording, self.restarts(y))
-        counters: list[Counter] = []
-        keeps_tensors = False
-        if attributes and not self._is_known_to_repeat(program, recording, attributes, stretch):
-            recorders.append(Recorder())
-            counters = self._check_repetition(first, recorders[1], stretch, inputs, y, attributes)
-            keeps_tensors = len(attributes.changes()) > len(counters)
+        """The trace of a step that repeats. Its program is made if none is known."""
+        recording = recorded.recorder
         if program is None:
             with explaining_wait(COMPILING):
-                program = cache.add_program(recording, len(inputs.clocks), self.restarts(y))
-        program.repeats |= attributes is not None
+                restarts = self.restarts(recorded.taken[0])
+                program = cache.add_program(recording, len(inputs.clocks), restarts)
+        program.repeats |= self._inventory is not None
         program.check()
         numbers = program.tape.externals
         externals = {value: recording.externals[number].tensor for value, number in numbers.items()}
         read = [external.tensor for external in recording.externals.values()]
-        return Trace(program, externals, read, counters, keeps_tensors, first.taken[1])
+        return Trace(program, externals, read, *repetition, recorded.taken[1])
 
-    def _is_known_to_repeat(
-        self,
-        program: cache.Program | None,
-        recording: Recorder,
-        attributes: Attributes,
-        stretch: Stretch,
-    ) -> bool:
-        """Whether an earlier solve has seen it do so, and nothing that it reads can be a stream."""
-        if program is None or not program.repeats or self._inventory is None:
-            return False
-        if attributes.changes() or attributes.changed_containers():
-            return False
-        held = set(map(id, self._inventory.tensors))
-        held.update(id(x) for entry in stretch.stage.kept.values() for x in entry.tensors())
-        numbers = recording.externals if program.refusal else program.tape.externals.values()
-        return all(id(recording.externals[number].tensor) in held for number in numbers)
-
-    def _check_repetition(
-        self,
-        first: _Recorded,
-        recorder: Recorder,
-        stretch: Stretch,
-        inputs: Inputs,
-        y: State,
-        attributes: Attributes,
-    ) -> list[Counter]:
-        """Record a second step, which must repeat the first. It may count, and keep tensors."""
-        for container in attributes.changed_containers():
-            raise self._changes(container, first.recorder)
-        changes = attributes.changes()
-        counts = [change for change in changes if change.is_count()]
-        for change in counts:
-            change.table[change.name] = Tally(change.name)
-        index = min(1, stretch.steps - 1)
-        try:
-            second = self._record(recorder, stretch, inputs, index, first.taken[0])
-        except Refusal as refusal:
-            if counts:
-                raise _reads_count(counts[0].name, refusal.line) from None
-            raise
-
-        counters = []
-        for table, name, old, new in counts:
-            assert isinstance(old, int) and isinstance(new, int)
-            if type(table.get(name)) is not Tally or table[name].added != new - old:
-                raise self._changes(name, first.recorder)
-            counters.append(Counter(table, name, new - old))
-        for change in attributes.changes():
-            is_counter = any(change.table is x.table and change.name == x.name for x in counters)
-            if not is_counter and not isinstance(change.new, Tensor):
-                raise self._changes(change.name, first.recorder)
-
-        event = recorder.first_difference(first.recorder)
-        if event is None:
-            return counters
-        if len(changes) > len(counts):
-            name = next(change.name for change in changes if not change.is_count())
-            raise self._changes(name, first.recorder)
-        unrepeatable = Unrepeatable(
-            "two steps ran different operations or read different data, as with a stream, a global "
-            "counter or NumPy's random numbers. Look data up by `t`.",
-            recorder.calls[event].line,
-        )
-        taken = [first.taken, second.taken][: index + 1]
-        unrepeatable.taken = _without_probes(taken, y)
-        for change, counter in zip(counts, counters, strict=True):
-            change.table[change.name] = change.new + index * counter.increase  # type: ignore[operator]
-        raise unrepeatable
-
-    def _changes(self, name: Hashable, recording: Recorder) -> Unrepeatable:
-        return Unrepeatable(
-            f"a call changes the attribute `{name}`, which a kernel would not. Keep that out of "
-            "the equation, and look data up by `t`.",
-            self._line_that_mentions(str(name), recording),
-        )
-
-    def _line_that_mentions(self, name: str, recording: Recorder) -> Line | None:
-        """An assignment is no operation of torch's, so its line is sought near those that are."""
-        lines = [self.first_line(), *(call.line for call in recording.calls if call.line)]
-        spellings = f".{name}", f'"{name}"', f"'{name}'"
-        for file, number in dict.fromkeys(lines):
-            for nearby in _numbers_of_function(file, number):
-                if any(spelling in linecache.getline(file, nearby) for spelling in spellings):
-                    return Line(file, nearby)
-        return None
+    def _methods(self) -> list[object]:
+        equation = self._step.equation
+        methods = (getattr(equation.sde, name) for name in equation.methods.values())
+        return [getattr(method, "forward", method) for method in methods]
 
     def first_line(self) -> Line:
         """Where the equation's first method begins."""
-        equation = self._step.equation
-        method = getattr(equation.sde, next(iter(equation.methods.values())))
-        code = getattr(getattr(method, "forward", method), "__code__", None)
+        method = self._methods()[0]
+        code = getattr(method, "__code__", None)
         if code is None:
             return Line(repr(method), 0)
         return Line(code.co_filename, code.co_firstlineno)
@@ -306,7 +213,7 @@ class Tracer:
         except OutsideDomain:
             raise Refusal("`large_step` must decide step by step. Leave it at 'split'.") from None
         except Exception as error:  # an eager step raises it again, unless recording caused it
-            raise Refusal(
+            raise Unrepeatable(
                 f"it fails while it is recorded: {error!s:.200}", line_of(error)
             ) from None
         return _Recorded(recorder, (y.with_parts(results), reports[0]))
@@ -318,20 +225,16 @@ def line_of(error: Exception) -> Line | None:
     return None if place is None else Line(*place)
 
 
-def _reads_count(name: Hashable, line: Line | None) -> Refusal:
-    return Refusal(
-        f"it reads the attribute `{name}`, which each call changes. A count may be kept, but data "
-        "must be looked up by `t`.",
-        line,
-    )
-
-
-def _numbers_of_function(file: str, number: int) -> range:
-    """Those of the lines from the `def` above a line to the next one."""
-    source = linecache.getlines(file)
-    starts = [i for i, text in enumerate(source, 1) if text.lstrip().startswith(("def ", "class "))]
-    first = max((i for i in starts if i <= number), default=number)
-    return range(first, min((i for i in starts if i > number), default=len(source) + 1))
+def _is_known_to_repeat(
+    program: cache.Program | None, recording: Recorder, trial: Trial, stretch: Stretch
+) -> bool:
+    """Whether an earlier solve has seen it do so, and nothing that it reads can be a stream."""
+    if program is None or not program.repeats or trial.has_changed_anything():
+        return False
+    held = set(map(id, trial.inventory.tensors))
+    held.update(id(x) for entry in stretch.stage.kept.values() for x in entry.tensors())
+    numbers = recording.externals if program.refusal else program.tape.externals.values()
+    return all(id(recording.externals[number].tensor) in held for number in numbers)
 
 
 def _without_probes(taken: Sequence[Taken], y: State) -> list[Taken]:
