@@ -19,7 +19,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 import vqf
-from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 from torch.linalg import cross
 from tqdm import trange
@@ -27,6 +26,7 @@ from tqdm import trange
 import torchsde_son as son
 
 GRAVITY = 9.81
+NAMES = ["ours", "VQF", "VQF advanced", "VQF shifted"]  # of the estimates that are scored
 # Each is a first guess, and is learned as a factor. Rates are in 1/s, and angles in radians.
 GUESSES = {
     "smoothing": 0.6,  # of the specific force in the world frame
@@ -54,36 +54,54 @@ class Recording(NamedTuple):
 
 
 def read(path: Path) -> Recording:
-    sensors, R, movement, rate = broad.read_trial(path, "imu_gyr", "imu_acc", "imu_mag")
-    R[movement != 1], sensors = np.nan, np.hstack(sensors)
-    if np.isnan(R).all():
+    trial = broad.read_trial(path, "imu_gyr", "imu_acc", "imu_mag")
+    sensors = np.hstack(trial.sensors)
+    reference = trial.reference
+    reference[trial.movement != 1] = np.nan
+    if np.isnan(reference).all():
         raise broad.TrialError(f"{path} has no sample that is `movement` and has a reference.")
     if not np.isfinite(sensors).all() or not sensors[:, 6:].any(1).all():
         raise broad.TrialError(f"{path} has gaps in its sensors, or a magnetic field of zero.")
-    return Recording(torch.tensor(sensors).float(), torch.tensor(R).float(), 1 / rate)
+    return Recording(torch.tensor(sensors).float(), torch.tensor(reference).float(), 1 / trial.rate)
 
 
 def stack(recordings: list[Recording]) -> Recording:
-    if max(x.dt for x in recordings) > min(x.dt for x in recordings) * 1.000001:
+    """One batch, in which a short recording repeats its last sample and is not scored there."""
+    dts = [recording.dt for recording in recordings]
+    if max(dts) > min(dts) * 1.000001:
         raise broad.TrialError("Trials used together must share one sampling rate.")
-    steps = torch.arange(max(len(x.sensors) for x in recordings))
-    sensors = torch.stack([x.sensors[steps.clamp(max=len(x.sensors) - 1)] for x in recordings], 1)
-    references = nn.utils.rnn.pad_sequence(
-        [x.reference for x in recordings], padding_value=math.nan
-    )
-    return Recording(sensors, references, recordings[0].dt)
+    steps = torch.arange(max(len(recording.sensors) for recording in recordings))
+    sensors = []
+    references = []
+    for recording in recordings:
+        sensors.append(recording.sensors[steps.clamp(max=len(recording.sensors) - 1)])
+        references.append(recording.reference)
+    padded = nn.utils.rnn.pad_sequence(references, padding_value=math.nan)
+    return Recording(torch.stack(sensors, 1), padded, dts[0])
+
+
+class Memory(NamedTuple):
+    """The parts of the filter's vector, each `(batch, width)`; or their rates of change."""
+
+    bias: Tensor  # of the gyroscope
+    level: Tensor  # the mean horizontal force, over gravity
+    rested: Tensor  # the time at rest
+    motion: Tensor  # the recent squared rate
+    variance: Tensor  # of the heading
+    usual: Tensor  # the field's usual strength and dip
+    weight: Tensor  # of the evidence for `usual`
+    disturbed: Tensor  # how far the field has lately been from `usual`
+    spin: Tensor  # the mean rate
+
+
+WIDTHS = [3, 2, 1, 1, 1, 2, 1, 1, 3]  # of those parts
 
 
 class Filter(son.SOnSDE):
-    """A complementary filter.
-
-    Its vector is the bias (3), the mean horizontal force (2), the time at rest, the recent motion,
-    the heading's variance, the field's usual strength and dip, their weight, the disturbance, and
-    the mean rate (3).
-    """
+    """A complementary filter. Its vector is a `Memory`."""
 
     def __init__(self) -> None:
-        super().__init__(n=3, vector_dim=15)
+        super().__init__(n=3, vector_dim=sum(WIDTHS))
         self.log_factors = nn.Parameter(torch.zeros(len(GUESSES)))
         self.gain_errors = nn.Parameter(torch.zeros(3, 3, 3))
         self.offsets = nn.Parameter(torch.zeros(2, 3))
@@ -95,74 +113,100 @@ class Filter(son.SOnSDE):
     def calibrate(self, sensors: Tensor) -> Tensor:
         """The rate, and the force and the field as they would read at the gyroscope's own time."""
         rate, force, field = sensors.split(3, -1)
-        rate, force, field = (
-            x + size * x @ error.T
-            for x, size, error in zip(
-                (rate, force, field), (0.0005, 0.005, 0.02), self.gain_errors, strict=True
-            )
-        )
-        force, field = force - 0.05 * self.offsets[0], field - self.offsets[1]
+        rate = rate + 0.0005 * rate @ self.gain_errors[0].T
+        force = force + 0.005 * force @ self.gain_errors[1].T - 0.05 * self.offsets[0]
+        field = field + 0.02 * field @ self.gain_errors[2].T - self.offsets[1]
         force = force - 0.003 * self.lags[1] * cross(rate, force)
-        return torch.cat([rate, force, field - 0.01 * self.lags[2] * cross(rate, field)], -1)
+        field = field - 0.01 * self.lags[2] * cross(rate, field)
+        return torch.cat([rate, force, field], -1)
 
     def drift(self, t: Tensor, R: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         k = dict(zip(GUESSES, self.settings, strict=True))
-        bias, level, rested, motion, variance, usual, weight, disturbed, spin = x.split(
-            [3, 2, 1, 1, 1, 2, 1, 1, 3], 1
-        )
+        memory = Memory(*x.split(WIDTHS, 1))
         measured, force, field = self.sensors(t).split(3, 1)
-        rate, turning = measured - bias, measured.square().sum(1, keepdim=True)
-        force, field = ((R @ v[..., None])[..., 0] for v in (force, field))  # east, north and up
+        rate = measured - memory.bias
+        turning = squared_norm(measured)
+        force = to_world(R, force)
+        field = to_world(R, field)
 
-        seen = describe(field)
-        change = (
-            ((seen - usual) / torch.stack([k["strength"], k["dip"]])).square().sum(1, keepdim=True)
-        )
-        trust = 1 / (1 + (disturbed + change).square().square())
-        gain = variance * trust / (k["field noise"] ** 2 + k["field noise in turns"] ** 2 * turning)
+        # The magnetometer corrects the heading, as far as its field looks like the usual one.
+        surprise = strength_and_dip(field) - memory.usual
+        change = squared_norm(surprise / torch.stack([k["strength"], k["dip"]]))
+        trust = soft_below_one(memory.disturbed + change)
+        field_variance = k["field noise"] ** 2 + k["field noise in turns"] ** 2 * turning
+        gain = memory.variance * trust / field_variance
         gain = gain / (1 + gain / 20)
         heading = gain * torch.atan2(field[:, :1], field[:, 1:2])
-        tilt = k["levelling"] * torch.cat([level[:, 1:], -level[:, :1]], 1)
-        at_rest = 1 / (1 + (motion / k["stillness"] ** 2).square().square())
-
         doubt = k["heading noise"] ** 2 + k["heading noise in turns"] ** 2 * turning
-        doubt = doubt + k["heading noise in spins"] ** 2 * spin.square().sum(1, keepdim=True)
+        doubt = doubt + k["heading noise in spins"] ** 2 * squared_norm(memory.spin)
 
-        in_body = (tilt[:, None] @ R[:, :2])[:, 0]
-        averages = [
-            at_rest / (rested + 0.1) * rate - k["learning"] * (1 - at_rest) * in_body,
-            k["smoothing"] * (force[:, :2] / GRAVITY - level),
-            at_rest - k["forgetting"] * rested,
-            5 * (turning.clamp(max=0.1) - motion),
-            doubt - gain * variance,
-            trust / weight * (seen - usual),
-            trust - weight / 60,
-            k["calming"] * (change.clamp(max=9) - disturbed),
-            0.3 * (rate - spin),
-        ]
-        return rate + in_body + heading * R[:, 2], torch.cat(averages, 1)
+        # The accelerometer corrects the tilt.
+        tilt = k["levelling"] * torch.cat([memory.level[:, 1:], -memory.level[:, :1]], 1)
+        tilt_in_body = (tilt[:, None] @ R[:, :2])[:, 0]
+
+        # At rest the rate shows the bias. In motion, only the corrections do.
+        at_rest = soft_below_one(memory.motion / k["stillness"] ** 2)
+        from_rest = at_rest / (memory.rested + 0.1) * rate
+        changes = Memory(
+            bias=from_rest - k["learning"] * (1 - at_rest) * tilt_in_body,
+            level=k["smoothing"] * (force[:, :2] / GRAVITY - memory.level),
+            rested=at_rest - k["forgetting"] * memory.rested,
+            motion=5 * (turning.clamp(max=0.1) - memory.motion),
+            variance=doubt - gain * memory.variance,
+            usual=trust / memory.weight * surprise,
+            weight=trust - memory.weight / 60,
+            disturbed=k["calming"] * (change.clamp(max=9) - memory.disturbed),
+            spin=0.3 * (rate - memory.spin),
+        )
+        return rate + tilt_in_body + heading * R[:, 2], torch.cat(list(changes), 1)
 
     def forward(self, recording: Recording, every: int = 1) -> Tensor:
         """The orientation at every so many samples, each from the samples up to its own."""
         samples = self.calibrate(recording.sensors)
         stamps = torch.arange(len(samples), dtype=torch.float64) * recording.dt
         self.sensors = son.Signal(stamps, samples, "hold")
-        self.settings = torch.tensor([*GUESSES.values()]) * self.log_factors.exp()
-
-        _, force, field = samples[0].detach().split(3, -1)
-        up, east = (nn.functional.normalize(v, dim=-1) for v in (force, cross(field, force)))
-        R0, x0 = torch.stack([east, cross(up, east), up], 1), torch.zeros(len(up), 15)
-        x0[:, 7], x0[:, 8:10], x0[:, 10] = 0.01, describe((R0 @ field[..., None])[..., 0]), 0.1
+        self.settings = torch.tensor(list(GUESSES.values())) * self.log_factors.exp()
+        y0 = first_state(samples[0].detach())
         Rs, xs = son.sdeint(
-            self, (R0, x0), stamps[::every], method="slem", dt=1, options={"compile": True}
+            self, y0, stamps[::every], method="slem", dt=1, options={"compile": True}
         )
-        return advanced(Rs, samples[::every, :, :3] - xs[..., :3], self.lag())
+        bias = Memory(*xs.split(WIDTHS, -1)).bias
+        return advanced(Rs, samples[::every, :, :3] - bias, self.lag())
 
 
-def describe(field: Tensor) -> Tensor:
-    """The logarithm of its strength, and its dip."""
+def first_state(sample: Tensor) -> tuple[Tensor, Tensor]:
+    """The orientation and the vector that one sample of the sensors, `(batch, 9)`, suggests."""
+    _, force, field = sample.split(3, -1)
+    up = nn.functional.normalize(force, dim=-1)
+    east = nn.functional.normalize(cross(field, force), dim=-1)
+    R0 = torch.stack([east, cross(up, east), up], 1)
+    x0 = torch.zeros(len(sample), sum(WIDTHS))
+    memory = Memory(*x0.split(WIDTHS, 1))  # views of `x0`
+    memory.variance.fill_(0.01)
+    memory.usual.copy_(strength_and_dip(to_world(R0, field)))
+    memory.weight.fill_(0.1)
+    return R0, x0
+
+
+def to_world(R: Tensor, vector: Tensor) -> Tensor:
+    """A vector of the sensor's frame as east, north and up."""
+    return (R @ vector[..., None])[..., 0]
+
+
+def squared_norm(vector: Tensor) -> Tensor:
+    return vector.square().sum(-1, keepdim=True)
+
+
+def soft_below_one(x: Tensor) -> Tensor:
+    """A smooth step from 1 to 0 around `x = 1`, through which a threshold can be learned."""
+    return 1 / (1 + x.square().square())
+
+
+def strength_and_dip(field: Tensor) -> Tensor:
+    """The logarithm of its strength, and its angle to the horizon, `(batch, 2)`."""
     strength = field.norm(dim=-1)
-    return torch.stack([strength.log(), torch.atan2(field[:, 2], field[:, :2].norm(dim=-1))], -1)
+    dip = torch.atan2(field[:, 2], field[:, :2].norm(dim=-1))
+    return torch.stack([strength.log(), dip], -1)
 
 
 def advanced(R: Tensor, rate: Tensor, seconds: Tensor) -> Tensor:
@@ -184,17 +228,19 @@ def wander(model: Filter, recording: Recording, every: int) -> Tensor:
     The logarithm keeps a passing magnet from counting for much.
     """
     rate, _, field = model.calibrate(recording.sensors[::every]).split(3, -1)
-    known = (R := recording.reference[::every])[..., :1, 0].isfinite()
-    field = (R.nan_to_num() @ (field - model.lag() * cross(rate, field))[..., None])[..., 0]
+    R = recording.reference[::every]
+    known = R[..., :1, 0].isfinite()
+    field = to_world(R.nan_to_num(), field - model.lag() * cross(rate, field))
     usual = field.detach().where(known, math.nan).nanmedian(0).values
-    return ((field - usual) / 2).square().sum(-1, keepdim=True).log1p()[known].mean()
+    return squared_norm((field - usual) / 2).log1p()[known].mean()
 
 
 def fit(model: Filter, paths: list[Path], steps: int, every: int = 20) -> None:
     recording = stack([read(path) for path in paths])
     optimizer = torch.optim.Adam(model.parameters(), lr=0.1, betas=(0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in (bar := trange(steps, desc="fitting")):
+    bar = trange(steps, desc="fitting")
+    for _ in bar:
         # A gyroscope's gain differs between recordings, so the filter must not count on one.
         rates, others = recording.sensors.split([3, 6], -1)
         rates = rates + 0.001 * (torch.randn(len(paths), 3, 3) * rates[..., None, :]).sum(-1)
@@ -213,50 +259,56 @@ def fit(model: Filter, paths: list[Path], steps: int, every: int = 20) -> None:
 
 def by_vqf(recording: Recording, lag: Tensor) -> list[Tensor]:
     """As it is, advanced by the lag as ours is, and shifted by the lag, which looks ahead."""
-    sensors = (x.double().contiguous().numpy() for x in recording.sensors.split(3, -1))
+    sensors = [x.double().contiguous().numpy() for x in recording.sensors.split(3, -1)]
     found = vqf.VQF(recording.dt).updateBatch(*sensors)
-    R = torch.tensor(Rotation.from_quat(found["quat9D"][:, [1, 2, 3, 0]]).as_matrix()).float()
-    rates, times = (
-        recording.sensors[:, :3] - torch.tensor(found["bias"]).float(),
-        torch.arange(len(R)),
-    )
+    R = torch.tensor(broad.to_matrices(found["quat9D"])).float()
+    rates = recording.sensors[:, :3] - torch.tensor(found["bias"]).float()
     # VQF's output at a sample has already taken that sample's step, and ours has not.
     lag = lag - recording.dt
+    times = torch.arange(len(R))
     shifted = son.Signal(times, R, "linear")(times.double() + lag / recording.dt)
     return [R, advanced(R, rates, lag), son.SpecialOrthogonal().projx(shifted)]
+
+
+def columns(scores: Tensor) -> str:
+    return "".join(f"{score:14.2f}" for score in scores)
+
+
+def draw(angles: list[Tensor], dt: float, title: str, file: Path) -> None:
+    figure, ax = plt.subplots(figsize=(9, 3.6), layout="constrained")
+    per_second = round(1 / dt)
+    for name, series in zip(NAMES[:3], angles, strict=False):
+        seconds = len(series) // per_second
+        ax.plot(broad.rms(series[: seconds * per_second].view(-1, per_second)), label=name)
+    ax.set(xlabel="time (s)", ylabel="RMS error in each second (degrees)", ylim=(0, None))
+    ax.set_title(title)
+    ax.legend()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=150)
 
 
 def main() -> None:
     parser = broad.command_line(__doc__)
     args = parser.parse_args()
-    training, names = (
-        functools.partial(fit, steps=12 if args.quick else 100),
-        ["ours", "VQF", "VQF advanced", "VQF shifted"],
-    )
-    rows, scores = [], []
+    training = functools.partial(fit, steps=12 if args.quick else 100)
+    rows = []
+    scores = []
     try:
         for model, path, role in broad.models(args, "attitude_filter", Filter, training):
             recording = read(path)
             estimates = [model(stack([recording]))[:, 0], *by_vqf(recording, model.lag())]
             angles = [errors(Rs, recording.reference) for Rs in estimates]
-            scores.append(torch.stack([broad.rms(x) for x in angles]))
-            rows.append(f"{role:<10}{''.join(f'{x:14.2f}' for x in scores[-1])}  {path.stem}")
+            scores.append(torch.stack([broad.rms(series) for series in angles]))
+            rows.append(f"{role:<10}{columns(scores[-1])}  {path.stem}")
     except broad.TrialError as error:
         parser.error(str(error))
 
     print(f"RMS error in degrees, with a learnt lag of {1000 * model.lag():.1f} ms")
-    print(f"{'':<10}{''.join(f'{name:>14}' for name in names)}  trial", *rows, sep="\n")
-    print(f"{'mean':<10}{''.join(f'{x:14.2f}' for x in torch.stack(scores).mean(0))}")
-
-    figure, ax = plt.subplots(figsize=(9, 3.6), layout="constrained")
-    for name, x in zip(names[:3], angles, strict=False):
-        seconds = x[: len(x) - len(x) % (second := round(1 / recording.dt))].view(-1, second)
-        ax.plot(broad.rms(seconds), label=name)
-    ax.set(xlabel="time (s)", ylabel="RMS error in each second (degrees)", ylim=(0, None))
-    ax.set_title(f"{path.stem} ({role})")
-    ax.legend()
-    args.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.out / "attitude_filter.png", dpi=150)
+    header = "".join(f"{name:>14}" for name in NAMES)
+    print(f"{'':<10}{header}  trial")
+    print("\n".join(rows))
+    print(f"{'mean':<10}{columns(torch.stack(scores).mean(0))}")
+    draw(angles, recording.dt, f"{path.stem} ({role})", args.out / "attitude_filter.png")
 
 
 if __name__ == "__main__":

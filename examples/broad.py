@@ -43,6 +43,15 @@ class TrialError(ValueError):
     """A file that cannot serve as a trial."""
 
 
+class Trial(NamedTuple):
+    """One recording of N samples."""
+
+    sensors: list[np.ndarray]  # each (N, 3)
+    reference: np.ndarray  # (N, 3, 3): NaN where the cameras lost the sensor
+    movement: np.ndarray  # (N,): 1 while the sensor moves
+    rate: float  # samples a second
+
+
 class Windows(NamedTuple):
     """Windows of equal length, with time on the first axis and the window on the second."""
 
@@ -75,6 +84,11 @@ class Windows(NamedTuple):
         return angles.rad2deg()
 
 
+def to_matrices(quaternions: np.ndarray) -> np.ndarray:
+    """Rotations from `(N, 4)` quaternions with the scalar first. SciPy wants it last."""
+    return Rotation.from_quat(quaternions[:, [1, 2, 3, 0]]).as_matrix()
+
+
 def rotation_vector(A: Tensor, B: Tensor) -> Tensor:
     """The turn from `A` to `B` in the frame of `A`, as axis times angle."""
     return son.vee(son.log(A.mT @ B))
@@ -105,58 +119,66 @@ def locate(trial: str, folder: Path) -> Path:
 
 def read_windows(paths: Sequence[Path], stride: int = WINDOW) -> Windows:
     """The usable windows of these trials. The default `stride` gives those of the task."""
-    gyrs, references, rests, dts = zip(*(_cut(path, stride) for path in paths), strict=True)
+    parts = [_cut(path, stride) for path in paths]
+    dts = [part.dt for part in parts]
     if not math.isclose(min(dts), max(dts), rel_tol=1e-6):
         rates = ", ".join(f"{path} has {1 / dt:g} Hz" for path, dt in zip(paths, dts, strict=True))
         raise TrialError(f"Trials used together must share one sampling rate, but {rates}.")
-    return Windows(torch.cat(gyrs, 1), torch.cat(references, 1), torch.cat(rests), dts[0])
+    return Windows(
+        gyr=torch.cat([part.gyr for part in parts], 1),
+        reference=torch.cat([part.reference for part in parts], 1),
+        rest=torch.cat([part.rest for part in parts]),
+        dt=dts[0],
+    )
 
 
 def _cut(path: Path, stride: int) -> Windows:
-    (gyr,), R, movement, rate = read_trial(path, "imu_gyr")
+    """The usable windows of one trial."""
+    trial = read_trial(path, "imu_gyr")
+    gyr = trial.sensors[0]
     if len(gyr) <= WINDOW:
         raise TrialError(f"{path} has {len(gyr)} samples, but one window needs {WINDOW + 1}.")
-    known = np.isfinite(R).all((1, 2))
-    still = gyr[: max(0, np.argmax(movement == 1) - round(rate))]  # a second short of the movement
-    still = still[np.isfinite(still).all(1)]
-    rest = torch.tensor([*still.sum(0) / max(1, len(still)), len(still) / rate])
-    gyr = np.pad(gyr, ((MARGIN, MARGIN), (0, 0)), mode="edge")
+    known = np.isfinite(trial.reference).all((1, 2))
+    padded = np.pad(gyr, ((MARGIN, MARGIN), (0, 0)), mode="edge")
     span = np.arange(WINDOW + 2 * MARGIN)
     starts = [
         start
         for start in range(0, len(known) - WINDOW, stride)
         if known[start]
         and known[start + WINDOW]
-        and (movement[start : start + WINDOW] == 1).all()
-        and np.isfinite(gyr[start + span]).all()
+        and (trial.movement[start : start + WINDOW] == 1).all()
+        and np.isfinite(padded[start + span]).all()
     ]
     if not starts:
         raise TrialError(
             f"{path} has no usable window: {WINDOW} samples that are all `movement`, with a finite "
             "`imu_gyr` throughout and a finite `opt_quat` at both ends."
         )
+    kept = np.arange(0, WINDOW + 1, EVERY)
     return Windows(
-        torch.from_numpy(gyr[span[:, None] + starts]),
-        torch.from_numpy(R[np.arange(0, WINDOW + 1, EVERY)[:, None] + starts]),
-        rest.expand(len(starts), 4),
-        1 / rate,
+        gyr=torch.from_numpy(padded[span[:, None] + starts]),
+        reference=torch.from_numpy(trial.reference[kept[:, None] + starts]),
+        rest=_opening_rest(trial).expand(len(starts), 4),
+        dt=1 / trial.rate,
     )
 
 
-def read_trial(path: Path, *sensors: str) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, float]:
-    """These sensors' samples, the reference rotations or NaN, `movement`, and the sampling rate."""
-    keys = (*sensors, "opt_quat", "movement")
-    try:
-        with h5py.File(path, "r") as file:
-            found = {key: file[key] for key in keys if isinstance(file.get(key), h5py.Dataset)}
-            found = {key: np.asarray(value, dtype=float) for key, value in found.items()}
-            if "sampling_rate" in file.attrs:
-                found["sampling_rate"] = np.asarray(file.attrs["sampling_rate"], dtype=float)
-    except (OSError, TypeError, ValueError) as error:
-        raise TrialError(f"{path} is not an HDF5 file of numbers: {error}. {DOWNLOAD}") from error
-    if missing := [key for key in (*keys, "sampling_rate") if key not in found]:
-        raise TrialError(f"{path} is not a BROAD trial: it lacks {', '.join(missing)}. {DOWNLOAD}")
-    *samples, quaternions, movement, rate = found.values()
+def _opening_rest(trial: Trial) -> Tensor:
+    """The mean rate up to a second before the first movement, and the seconds that this lasts."""
+    end = max(0, np.argmax(trial.movement == 1) - round(trial.rate))
+    still = trial.sensors[0][:end]
+    still = still[np.isfinite(still).all(1)]
+    mean = still.sum(0) / max(1, len(still))
+    return torch.tensor([*mean, len(still) / trial.rate])
+
+
+def read_trial(path: Path, *sensors: str) -> Trial:
+    """A trial with the samples of these sensors, such as "imu_gyr"."""
+    found = _read_arrays(path, [*sensors, "opt_quat", "movement"])
+    samples = [found[name] for name in sensors]
+    quaternions = found["opt_quat"]
+    movement = found["movement"]
+    rate = found["sampling_rate"]
     N = movement.size
     if any(x.shape != (N, 3) for x in samples) or quaternions.shape != (N, 4):
         wanted = "".join(f"{name} (N, 3), " for name in sensors)
@@ -167,12 +189,29 @@ def read_trial(path: Path, *sensors: str) -> tuple[list[np.ndarray], np.ndarray,
         )
     if rate.size != 1 or not 0 < rate.item() < math.inf:
         raise TrialError(f"{path} must have one positive sampling_rate in Hz, but has {rate}.")
-    known, R = np.isfinite(quaternions).all(1) & quaternions.any(1), np.full((N, 3, 3), np.nan)
+    reference = np.full((N, 3, 3), np.nan)
+    known = np.isfinite(quaternions).all(1) & quaternions.any(1)
     if known.any():
-        R[known] = Rotation.from_quat(
-            quaternions[known][:, [1, 2, 3, 0]]
-        ).as_matrix()  # scalar last
-    return samples, R, movement.ravel(), rate.item()
+        reference[known] = to_matrices(quaternions[known])
+    return Trial(samples, reference, movement.ravel(), rate.item())
+
+
+def _read_arrays(path: Path, keys: list[str]) -> dict[str, np.ndarray]:
+    """These datasets of an HDF5 file, and its attribute "sampling_rate"."""
+    found = {}
+    try:
+        with h5py.File(path, "r") as file:
+            for key in keys:
+                if isinstance(file.get(key), h5py.Dataset):
+                    found[key] = np.asarray(file[key], dtype=float)
+            if "sampling_rate" in file.attrs:
+                found["sampling_rate"] = np.asarray(file.attrs["sampling_rate"], dtype=float)
+    except (OSError, TypeError, ValueError) as error:
+        raise TrialError(f"{path} is not an HDF5 file of numbers: {error}. {DOWNLOAD}") from error
+    missing = [key for key in [*keys, "sampling_rate"] if key not in found]
+    if missing:
+        raise TrialError(f"{path} is not a BROAD trial: it lacks {', '.join(missing)}. {DOWNLOAD}")
+    return found
 
 
 def command_line(description: str) -> argparse.ArgumentParser:
@@ -197,47 +236,59 @@ def models(
     fit: Callable[[nn.Module, list[Path]], None],
 ) -> Iterator[tuple[nn.Module, Path, str]]:
     """Each trial to score, with its model and whether that was fitted to it. Models are saved."""
-    everything = sorted(args.data.glob("*.hdf5"))
-    if args.folds is None:
-        groups = [[locate(trial, args.data) for trial in args.trials or ["09"]]]
-    elif 2 <= args.folds <= len(everything) and not args.trials:
-        groups = [everything[i :: args.folds] for i in range(args.folds)]
-    else:
-        raise TrialError(
-            f"--folds scores all {len(everything)} trials in {args.data}, and must be from 2 to "
-            f"that number. {DOWNLOAD}"
-        )
-    for fold, tested in enumerate(groups):
+    for fold, tested in enumerate(_folds(args)):
         torch.manual_seed(0)
         model = make()
         for path in tested:
             read_trial(path)  # to refuse a bad file before the fit, and not after it
         if args.load:
-            try:
-                saved = torch.load(args.load)
-                model.load_state_dict(saved["weights"])
-            except (
-                OSError,
-                RuntimeError,
-                LookupError,
-                TypeError,
-                EOFError,
-                pickle.PickleError,
-            ) as error:
-                raise TrialError(f"{args.load} is not a saved {name}: {error!s:.200}") from error
+            fitted = _load(model, args.load, name)
         else:
-            others = [path for path in everything if not any(map(path.samefile, tested))]
-            fitted = [locate(trial, args.data) for trial in args.fit] if args.fit else others
-            if not fitted:
-                raise TrialError(f"{args.data} has no other trial to fit on. {DOWNLOAD}")
-            fit(model, fitted)
-            saved = {"weights": model.state_dict(), "fitted": [path.name for path in fitted]}
-            args.out.mkdir(parents=True, exist_ok=True)
-            torch.save(saved, file := args.out / f"{name}{f'_{fold}' if args.folds else ''}.pt")
-            print(f"Saved {file}")
+            paths = _trials_to_fit(args, tested)
+            fit(model, paths)
+            fitted = [path.name for path in paths]
+            stem = f"{name}_{fold}" if args.folds else name
+            _save(model, fitted, args.out / f"{stem}.pt")
+        model.requires_grad_(False)
         for path in tested:
-            yield (
-                model.requires_grad_(False),
-                path,
-                "fit" if path.name in saved["fitted"] else "held out",
-            )
+            role = "fit" if path.name in fitted else "held out"
+            yield model, path, role
+
+
+def _folds(args: argparse.Namespace) -> list[list[Path]]:
+    """The trials to score, in groups that share a model."""
+    if args.folds is None:
+        return [[locate(trial, args.data) for trial in args.trials or ["09"]]]
+    everything = sorted(args.data.glob("*.hdf5"))
+    if args.trials or not 2 <= args.folds <= len(everything):
+        raise TrialError(
+            f"--folds scores all {len(everything)} trials in {args.data}, and must be from 2 to "
+            f"that number. {DOWNLOAD}"
+        )
+    return [everything[i :: args.folds] for i in range(args.folds)]
+
+
+def _trials_to_fit(args: argparse.Namespace, tested: list[Path]) -> list[Path]:
+    if args.fit:
+        return [locate(trial, args.data) for trial in args.fit]
+    everything = sorted(args.data.glob("*.hdf5"))
+    others = [path for path in everything if not any(map(path.samefile, tested))]
+    if not others:
+        raise TrialError(f"{args.data} has no other trial to fit on. {DOWNLOAD}")
+    return others
+
+
+def _save(model: nn.Module, fitted: list[str], file: Path) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    torch.save({"weights": model.state_dict(), "fitted": fitted}, file)
+    print(f"Saved {file}")
+
+
+def _load(model: nn.Module, file: Path, name: str) -> list[str]:
+    """Load the weights, and return the names of the trials to which they were fitted."""
+    try:
+        saved = torch.load(file)
+        model.load_state_dict(saved["weights"])
+        return saved["fitted"]
+    except (OSError, RuntimeError, LookupError, TypeError, EOFError, pickle.PickleError) as error:
+        raise TrialError(f"{file} is not a saved {name}: {error!s:.200}") from error

@@ -67,9 +67,8 @@ def report(angles: Tensor, weights: Tensor, out: Path) -> None:
         # All paths start alike, so equal noise would make this exactly one.
         pair = (angles - means[..., None])[:2].flatten(1)
         print(f"Correlation between the paths of two ranks: {pair.corrcoef()[0, 1]:.3f}")
-        print(
-            f"Largest difference between the ranks' weights: {(weights - weights[0]).abs().max()}"
-        )
+        difference = (weights - weights[0]).abs().max()
+        print(f"Largest difference between the ranks' weights: {difference}")
 
     figure, ax = plt.subplots(figsize=(6, 3.8), layout="constrained")
     for rank, mean in enumerate(means):
@@ -90,13 +89,16 @@ def main() -> None:
 
     torch.manual_seed(0)
     model: nn.Module = Steering()
-    rank, ranks = 0, 1
+    rank = 0
+    ranks = 1
     if "RANK" in os.environ:  # set by torchrun
         dist.init_process_group("gloo")
-        rank, ranks = dist.get_rank(), dist.get_world_size()
+        rank = dist.get_rank()
+        ranks = dist.get_world_size()
         model = DistributedDataParallel(model)
 
-    optimizer, angles = torch.optim.Adam(model.parameters(), lr=0.02), []
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
+    angles = []
     for step in trange(40 if args.quick else 400, desc="training", disable=rank > 0):
         R, effort = model(seed=step * ranks + rank)
         loss = (R - TARGET).square().sum((-2, -1)).mean() + 0.01 * effort.mean()
@@ -106,11 +108,12 @@ def main() -> None:
         angles.append(son.vee(son.log(TARGET.mT @ R.detach())).norm(dim=-1).rad2deg())
 
     weights = nn.utils.parameters_to_vector(model.parameters()).detach()
-    results = gather(torch.stack(angles)), gather(weights)
+    all_angles = gather(torch.stack(angles))
+    all_weights = gather(weights)
     if dist.is_initialized():
         dist.destroy_process_group()
     if rank == 0:
-        report(*results, args.out)
+        report(all_angles, all_weights, args.out)
 
 
 if __name__ == "__main__":

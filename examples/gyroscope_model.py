@@ -28,7 +28,11 @@ from tqdm import trange
 import torchsde_son as son
 
 # Units that make every parameter of order one, so that one learning rate serves them all.
-GAIN, BIAS, LAG, NOISE = 0.003, 0.003, 0.003, 0.001  # 1, rad/s, s, rad
+GAIN = 0.003
+BIAS = 0.003  # rad/s
+LAG = 0.003  # s
+NOISE = 0.001  # rad
+
 REST_NOISE = 1e-4  # rad/sqrt(s), of a gyroscope that lies still
 
 
@@ -44,6 +48,9 @@ class Sensor(nn.Module):
         # Given, since a fit to a few trials absorbs their differences and finds too little.
         self.register_buffer("gain_spread", torch.tensor(gain_spread))
         self.log_bias_spread = nn.Parameter(torch.tensor([0.0, -2.0]))
+
+    def gain(self) -> Tensor:
+        return torch.eye(3) + GAIN * self.gain_error
 
     def noise(self) -> Tensor:
         """The floor of `s`, its growth with the rate and a jolt, and the reference's jitter."""
@@ -63,21 +70,28 @@ class Gyroscope(son.SOnSDE):
 
     def __init__(self, sensor: Sensor, windows: broad.Windows, noisy: bool) -> None:
         super().__init__(n=3, noise="isotropic", state_dependent=False)
-        self.sensor, self.noisy, self.rates = sensor, noisy, windows.signal("linear")
-        sizes = torch.stack([windows.gyr, windows.gyr.diff(dim=0, append=windows.gyr[-1:])], -1)
-        self.sizes = son.Signal(self.rates.stamps, sizes.square().sum(-2), "hold")
+        self.sensor = sensor
+        self.noisy = noisy
+        self.rates = windows.signal("linear")
+        jolts = windows.gyr.diff(dim=0, append=windows.gyr[-1:])
+        squares = torch.stack([windows.gyr, jolts], -1).square().sum(-2)
+        self.sizes = son.Signal(self.rates.stamps, squares, "hold")
+
+        # Each window draws a bias and a gain of its own. The noise-free model takes their means.
+        scale = 1.0 if noisy else 0.0
         mean, spread = sensor.infer_bias(windows.rest)
-        self.bias = mean + noisy * spread * torch.randn_like(mean)
-        own = noisy * sensor.gain_spread * torch.randn(windows.count, 3, 3)
-        self.gain = torch.eye(3) + GAIN * sensor.gain_error + own
+        self.bias = mean + scale * spread * torch.randn_like(mean)
+        self.gain = sensor.gain() + scale * sensor.gain_spread * torch.randn(windows.count, 3, 3)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         rate = self.rates(t + LAG * self.sensor.lag) - self.bias
         return (self.gain * rate[..., None, :]).sum(-1)
 
     def diffusion(self, t: Tensor, R: Tensor) -> Tensor | None:
+        if not self.noisy:
+            return None
         squares = self.sensor.noise().square()
-        return (squares[0] + self.sizes(t) @ squares[1:3]).sqrt() if self.noisy else None
+        return (squares[0] + self.sizes(t) @ squares[1:3]).sqrt()
 
 
 def solve(sensor: Sensor, windows: broad.Windows, noisy: bool) -> Tensor:
@@ -107,7 +121,8 @@ def fit(sensor: Sensor, paths: list[Path], steps: int, batch: int) -> None:
     windows = broad.read_windows(paths, stride=4 * broad.EVERY)
     optimizer = torch.optim.Adam(sensor.parameters(), lr=0.2, betas=(0.7, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for _ in (bar := trange(steps, desc="fitting")):
+    bar = trange(steps, desc="fitting")
+    for _ in bar:
         some = windows.select(torch.randperm(windows.count)[:batch])
         loss = energy_score(simulate(sensor, some, paths=4), some.reference)
         optimizer.zero_grad()
@@ -119,7 +134,8 @@ def fit(sensor: Sensor, paths: list[Path], steps: int, batch: int) -> None:
 
 def by_euler(sensor: Sensor, windows: broad.Windows) -> Tensor:
     """The noise-free model by torchsde's Euler method, read as the nearest rotations."""
-    sde, y0 = Gyroscope(sensor, windows, noisy=False), windows.reference[0].flatten(1)
+    sde = Gyroscope(sensor, windows, noisy=False)
+    y0 = windows.reference[0].flatten(1)
     ys = torchsde.sdeint(sde, y0, windows.ts, method="euler", dt=windows.dt)
     return son.SpecialOrthogonal().projx(ys.unflatten(-1, (3, 3)))
 
@@ -133,16 +149,25 @@ def evaluate(sensor: Sensor, windows: broad.Windows, paths: int) -> tuple[Tensor
     return windows.errors(centre), radii.rad2deg()
 
 
-def describe(sensor: Sensor, dt: float) -> None:
-    lag, (floor, growth, jolt, jitter) = LAG * sensor.lag, sensor.noise()
-    print(f"lag: {1000 * lag:.2f} ms, or {lag / dt:.2f} samples")
-    print("gain:", *(f"{value:.4f}" for value in (torch.eye(3) + GAIN * sensor.gain_error).ravel()))
+def describe(sensor: Sensor, windows: broad.Windows) -> None:
+    lag = LAG * sensor.lag
+    floor, growth, jolt, jitter = sensor.noise()
+    biases, _ = sensor.infer_bias(windows.rest)
+    print(f"lag: {1000 * lag:.2f} ms, or {lag / windows.dt:.2f} samples")
+    print(f"gain: {listed(sensor.gain().ravel())}")
     print(f"noise: hypot({floor:.5f}, {growth:.5f} |gyr|, {jolt:.5f} |its change|) rad/sqrt(s)")
     print(f"jitter of the reference: {jitter.rad2deg():.3f} deg an axis")
+    print(f"bias: {listed(biases[0])} rad/s in the last trial")
+
+
+def listed(values: Tensor) -> str:
+    return " ".join(f"{value:.4f}" for value in values)
 
 
 def share(errors: Tensor, radii: Tensor) -> str:
-    inside, known = int((errors <= radii).sum()), int(errors.isfinite().sum())
+    """How many of the references lie within their regions."""
+    inside = int((errors <= radii).sum())
+    known = int(errors.isfinite().sum())
     return f"{inside} of {known} ({100 * inside / known:.0f} %)"
 
 
@@ -153,7 +178,9 @@ def draw(title: str, ts: Tensor, raw: Tensor, errors: Tensor, radii: Tensor, pat
     left.plot(ts[1:], broad.rms(errors)[1:], color="C0", label="model")
     left.set(xlabel="time in the window (s)", ylabel="RMS error (degrees)", ylim=(0, None))
     left.legend()
-    number, end, radius = torch.arange(1, errors.shape[1] + 1), errors[-1], radii[-1]
+    number = torch.arange(1, errors.shape[1] + 1)
+    end = errors[-1]
+    radius = radii[-1]
     right.bar(number.numpy(), radius.numpy(), color="C0", alpha=0.25, label="90 % region")
     right.plot(number[end <= radius], end[end <= radius], "o", color="C0", label="reference inside")
     right.plot(number[end > radius], end[end > radius], "x", color="C3", label="outside")
@@ -173,30 +200,30 @@ def main() -> None:
     )
     args = parser.parse_args()
     make = functools.partial(Sensor, args.gain_spread)
-    steps, batch, paths = (60, 12, 49) if args.quick else (200, 32, 99)
+    if args.quick:
+        training = functools.partial(fit, steps=60, batch=12)
+        paths = 49
+    else:
+        training = functools.partial(fit, steps=200, batch=32)
+        paths = 99
     torch.set_default_dtype(torch.float64)
-    training, rows, shares = functools.partial(fit, steps=steps, batch=batch), [], []
+    rows = []
+    shares = []
     try:
         for sensor, path, role in broad.models(args, "gyroscope_model", make, training):
             windows = broad.read_windows([path])
-            raw, euler = map(
-                windows.errors, (gyroscope_raw.integrate(windows), by_euler(sensor, windows))
-            )
+            raw = windows.errors(gyroscope_raw.integrate(windows))
+            euler = windows.errors(by_euler(sensor, windows))
             errors, radii = evaluate(sensor, windows, paths)
             shares.append((errors[-1] <= radii[-1]).double().mean())
-            rows.append(
-                f"{role:<10}{''.join(f'{broad.rms(x[-1]):8.2f}' for x in (raw, errors, euler))}"
-                f"{share(errors[-1], radii[-1]):>18}{share(errors[1:], radii[1:]):>22}  {path.stem}"
-            )
+            final_errors = "".join(f"{broad.rms(x[-1]):8.2f}" for x in (raw, errors, euler))
+            at_the_end = share(errors[-1], radii[-1])
+            all_along = share(errors[1:], radii[1:])
+            rows.append(f"{role:<10}{final_errors}{at_the_end:>18}{all_along:>22}  {path.stem}")
     except broad.TrialError as error:
         parser.error(str(error))
 
-    describe(sensor, windows.dt)
-    print(
-        "bias:",
-        *(f"{x:.4f}" for x in sensor.infer_bias(windows.rest)[0][0]),
-        "rad/s in the last trial",
-    )
+    describe(sensor, windows)
     print(f"\n{'':<10}{'RMS error (deg)':>24}{'references inside the 90 % region':>40}")
     print(f"{'':<10}{'raw':>8}{'model':>8}{'Euler':>8}{'at the end':>18}{'all along':>22}  trial")
     print("\n".join(rows))

@@ -41,7 +41,9 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the picture")
     parser.add_argument("--quick", action="store_true", help="only the first trial")
     args = parser.parse_args()
-    names = (args.trials or list(broad.TRIALS))[: 1 if args.quick else None]
+    names = args.trials or list(broad.TRIALS)
+    if args.quick:
+        names = names[:1]
     try:
         paths = [broad.locate(name, args.data) for name in names]
         trials = {path: broad.read_windows([path]) for path in paths}
@@ -53,8 +55,10 @@ def main() -> None:
     for path, windows in tqdm(trials.items(), desc="integrating", unit="trial"):
         errors = windows.errors(integrate(windows))
         rms = broad.rms(errors)
-        expected = f"{EXPECTED[path.name]:8.2f} deg" if path.name in EXPECTED else ""
-        rows.append(f"{path.stem:<46}{windows.count:8}{rms[-1]:8.2f} deg{expected}")
+        row = f"{path.stem:<46}{windows.count:8}{rms[-1]:8.2f} deg"
+        if path.name in EXPECTED:
+            row += f"{EXPECTED[path.name]:8.2f} deg"
+        rows.append(row)
         (line,) = ax.plot(windows.ts, rms, linewidth=2, label=path.stem)
         ax.plot(windows.ts, errors, ".", color=line.get_color(), markersize=3, alpha=0.3)
     print("\n".join(rows))

@@ -10,6 +10,7 @@ import math
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import paper_figures as draw
@@ -32,6 +33,17 @@ RETRACTIONS = {
 Row = tuple[str, str, str]  # what was measured, its value, and what the paper says
 
 
+class Sizes(NamedTuple):
+    n: int  # of the gradient flow
+    steps: int  # of the gradient flow
+    batch: int  # for the strong error
+    finest: int  # the strong error's least step is 2^-finest
+
+
+FULL = Sizes(n=50, steps=10_000, batch=1024, finest=11)
+QUICK = Sizes(n=10, steps=500, batch=256, finest=8)
+
+
 def defect(Rs: Tensor) -> Tensor:
     """`|R^T R - I|_F`, a few matrices at a time: a whole path on SO(50) is 200 MB."""
     return torch.cat([matrix_norm(R.mT @ R - torch.eye(R.shape[-1])) for R in Rs.split(256)])
@@ -39,7 +51,9 @@ def defect(Rs: Tensor) -> Tensor:
 
 def brownian_motion(out: Path) -> list[Row]:
     """The first experiment, and torchsde's Euler method on the same Brownian path."""
-    sde, R0, ts = son.BrownianMotion(6, sigma=2**-0.5), torch.eye(6), torch.linspace(0, 1, 1001)
+    sde = son.BrownianMotion(6, sigma=2**-0.5)
+    R0 = torch.eye(6)
+    ts = torch.linspace(0, 1, 1001)
     bm = torchsde.BrownianInterval(0.0, 1.0, size=(1, sde.dim), dt=DT, entropy=0)
     Rs = son.sdeint(sde, R0, ts, bm, method="stasp", dt=DT)
     euler = torchsde.sdeint(sde, R0.view(1, 36), ts, bm, method="euler", dt=DT).view(-1, 6, 6)
@@ -47,7 +61,8 @@ def brownian_motion(out: Path) -> list[Row]:
     # Each coordinate of an increment has variance DT / 2. The paper prints the inverse scale, and
     # log R where it means the increments.
     normals = math.sqrt(2 / DT) * son.vee(son.log(Rs[:-1].mT @ Rs[1:])).flatten()
-    ours, theirs = defect(Rs), defect(euler)
+    ours = defect(Rs)
+    theirs = defect(euler)
 
     draw.normality(normals, out / "paper_1_normality.png")
     title = "Brownian motion on SO(6)"
@@ -64,13 +79,15 @@ def brownian_motion(out: Path) -> list[Row]:
 
 def gradient_flow(n: int, steps: int, out: Path) -> list[Row]:
     """The second experiment: noisy descent towards the identity."""
-    sde, ts = son.NoisyGradientFlow(n), DT * torch.arange(steps + 1)
+    sde = son.NoisyGradientFlow(n)
+    ts = DT * torch.arange(steps + 1)
     # The paper gives no start. For n = 50 the noise outweighs the pull once |R - I|_F is about 6,
     # and a path from a uniformly random rotation stalls out there. One from nearer by arrives.
     uniform = son.SpecialOrthogonal().random(n, n)
     starts = {"random start": uniform, "near start": son.exp(son.log(uniform) / 3)}
 
-    distances, defects = {}, {}
+    distances = {}
+    defects = {}
     for start, R0 in starts.items():
         for name, method in METHODS.items():
             print(f"{name} on SO({n}) from the {start}", file=sys.stderr)
@@ -78,7 +95,7 @@ def gradient_flow(n: int, steps: int, out: Path) -> list[Row]:
             Rs = son.sdeint(sde, R0, ts, method=method, dt=DT, seed=0, progress=True)
             distances[f"{name}, {start}"] = matrix_norm(Rs - torch.eye(n))
             defects[f"{name}, {start}"] = defect(Rs)
-            if (method, start) == ("stasp", "random start"):
+            if method == "stasp" and start == "random start":
                 seconds = time_updates(Rs)
 
     title = f"Noisy gradient flow on SO({n})"
@@ -87,15 +104,20 @@ def gradient_flow(n: int, steps: int, out: Path) -> list[Row]:
     draw.running_times(seconds, title, out / "paper_5_running_time.png")
 
     gap = max((distances[f"S-TaSP, {s}"] - distances[f"SL-EM, {s}"]).abs().max() for s in starts)
-    mean = {name: times.mean() for name, times in seconds.items()}
-    ratios = {name: mean["son.tasp"] / mean[name] for name in mean if name != "son.tasp"}
-    return [
-        *((f"Final |R - I|_F, {k}", f"{d[-1]:.3g}", "near 0") for k, d in distances.items()),
-        ("Largest gap in |R - I|_F between the methods", f"{gap:.2g}", "close"),
-        *((f"Largest defect, {k}", f"{d.max():.1e}", "O(1e-13)") for k, d in defects.items()),
-        *((f"Microseconds an update, {k}", f"{1e6 * t:.1f}", "-") for k, t in mean.items()),
-        *((f"Time ratio, son.tasp / {k}", f"{ratio:.2f}", "0.6") for k, ratio in ratios.items()),
-    ]
+    means = {name: times.mean() for name, times in seconds.items()}
+    rows = []
+    for run, values in distances.items():
+        rows.append((f"Final |R - I|_F, {run}", f"{values[-1]:.3g}", "near 0"))
+    rows.append(("Largest gap in |R - I|_F between the methods", f"{gap:.2g}", "close"))
+    for run, values in defects.items():
+        rows.append((f"Largest defect, {run}", f"{values.max():.1e}", "O(1e-13)"))
+    for name, mean in means.items():
+        rows.append((f"Microseconds an update, {name}", f"{1e6 * mean:.1f}", "-"))
+    for name, mean in means.items():
+        if name != "son.tasp":
+            ratio = means["son.tasp"] / mean
+            rows.append((f"Time ratio, son.tasp / {name}", f"{ratio:.2f}", "0.6"))
+    return rows
 
 
 def time_updates(Rs: Tensor) -> dict[str, np.ndarray]:
@@ -105,7 +127,8 @@ def time_updates(Rs: Tensor) -> dict[str, np.ndarray]:
     warm_up = list(range(0, len(Rs) - 1, 50))  # These steps are timed again, and overwritten.
     for m in tqdm([*warm_up, *range(len(Rs) - 1)], desc="Timing the updates"):
         # The square root is symmetric, so the skew part of a step is the solver's own increment.
-        R, step = Rs[m], Rs[m].mT @ Rs[m + 1]
+        R = Rs[m]
+        step = R.mT @ Rs[m + 1]
         Z = (step - step.mT) / 2
         # Taking turns in a random order shares out cold caches and the machine's other load.
         for k in torch.randperm(len(names)).tolist():
@@ -131,7 +154,9 @@ class Wobble(son.SOnSDE):
 
 def convergence(batch: int, finest: int, out: Path) -> list[Row]:
     """The strong error for steps from `2^-6` to `2^-finest`, against steps 16 times finer."""
-    sde, R0, ts = Wobble(), torch.eye(3).expand(batch, 3, 3), torch.linspace(0, 0.25, 17)
+    sde = Wobble()
+    R0 = torch.eye(3).expand(batch, 3, 3)
+    ts = torch.linspace(0, 0.25, 17)
     dts = [2.0**-k for k in range(6, finest + 1)]
     fine = dts[-1] / 16
     # A Brownian object, unlike a seed, gives the same path on every grid.
@@ -158,7 +183,7 @@ def main() -> None:
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
 
-    n, steps, batch, finest = (10, 500, 256, 8) if args.quick else (50, 10_000, 1024, 11)
+    n, steps, batch, finest = QUICK if args.quick else FULL
     sections = {
         "Brownian motion, n = 6, 1,000 steps": brownian_motion(args.out),
         f"Noisy gradient flow, n = {n}, {steps:,} steps": gradient_flow(n, steps, args.out),

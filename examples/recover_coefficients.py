@@ -51,13 +51,15 @@ def score(model: son.NeuralSDE, before: Tensor, after: Tensor) -> Tensor:
     """
     ends = son.sdeint(model, before.expand(DRAWS, *before.shape), [0, GAP], dt=GAP / 10)[-1]
     # The skew part is the logarithm to third order, and cheaper. Any features of the end would do.
-    drawn, seen = (son.vee(turn - turn.mT) / 2 for turn in (before.mT @ ends, before.mT @ after))
+    drawn = son.vee(before.mT @ ends)
+    seen = son.vee(before.mT @ after)
     spread = (drawn[:, None] - drawn).abs().mean() * DRAWS / (DRAWS - 1)
     return (drawn - seen).abs().mean() - spread / 2
 
 
 def fit(paths: Tensor, steps: int, batch: int = 256) -> son.NeuralSDE:
-    before, after = paths[:-1].flatten(0, 1), paths[1:].flatten(0, 1)
+    before = paths[:-1].flatten(0, 1)
+    after = paths[1:].flatten(0, 1)
     model = son.NeuralSDE(N, hidden=32)
     optimizer = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-2, steps, pct_start=0.1)
@@ -75,22 +77,31 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for the picture")
     parser.add_argument("--quick", action="store_true", help="fewer paths and steps")
     args = parser.parse_args()
-    count, steps = (2000, 300) if args.quick else (20000, 4000)
+    if args.quick:
+        count = 2000
+        steps = 300
+    else:
+        count = 20000
+        steps = 4000
 
     torch.manual_seed(0)
     truth = Truth()
     model = fit(sample_paths(truth, count), steps).requires_grad_(False)
 
-    t, R = torch.zeros(()), sample_paths(truth, 200).flatten(0, 1)
+    t = torch.zeros(())
+    R = sample_paths(truth, 200).flatten(0, 1)
     figure, axes = plt.subplots(1, 2, figsize=(9, 4.4), layout="constrained")
     print(f"Relative RMS error on SO({N}) from {count} paths, at the states of 200 new ones")
     print(f"{'':<10}{'learned':>10}{'best constant':>16}")
     for ax, name in zip(axes, ("drift", "diffusion"), strict=True):
-        true, learned = getattr(truth, name)(t, R), getattr(model, name)(t, R)
-        error, constant = ((guess - true).norm() / true.norm() for guess in (learned, true.mean(0)))
+        true = getattr(truth, name)(t, R)
+        learned = getattr(model, name)(t, R)
+        error = (learned - true).norm() / true.norm()
+        constant = (true.mean(0) - true).norm() / true.norm()
         print(f"{name:<10}{error:>10.1%}{constant:>16.1%}")
         ax.plot(true[::5], learned[::5], ".", markersize=2)
-        ax.axline((true.mean().item(),) * 2, slope=1, color="black", linewidth=1)
+        middle = true.mean().item()
+        ax.axline((middle, middle), slope=1, color="black", linewidth=1)
         ax.set(xlabel="true", ylabel="learned", title=f"The {name}, a colour for each coordinate")
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "recover_coefficients.png", dpi=150)

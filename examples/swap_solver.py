@@ -45,12 +45,12 @@ def main() -> None:
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
 
-    batch, end, dt = 1024, 2.0 if args.quick else 20.0, 0.01
-    sde, y0, ts = (
-        SpinningTop(),
-        torch.eye(3).flatten().repeat(batch, 1),
-        torch.linspace(0, end, 101),
-    )
+    batch = 1024
+    end = 2.0 if args.quick else 20.0
+    dt = 0.01
+    sde = SpinningTop()
+    y0 = torch.eye(3).flatten().repeat(batch, 1)
+    ts = torch.linspace(0, end, 101)
     bm = torchsde.BrownianInterval(0.0, end, size=(batch, 3), entropy=0)
 
     with tqdm(total=2, desc="Solving") as bar:
