@@ -25,16 +25,19 @@ import torchsde_son as son
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
 quick = settings(max_examples=30, deadline=None, derandomize=True, database=None)
-sizes, dtypes = st.sampled_from([2, 3, 4, 7]), st.sampled_from([F32, F64])
+sizes = st.sampled_from([2, 3, 4, 7])
+dtypes = st.sampled_from([F32, F64])
 
 
 @st.composite
 def problems(draw, blind=False):
     torch.manual_seed(draw(st.integers(0, 100)))
-    n, dtype, dt = draw(sizes), draw(dtypes), 10 ** draw(st.floats(-6, 0))
-    sde = Wavy(n, draw(st.sampled_from(NOISES)), draw(st.sampled_from(TYPES)), blind=blind).to(
-        dtype
-    )
+    n = draw(sizes)
+    dtype = draw(dtypes)
+    dt = 10 ** draw(st.floats(-6, 0))
+    noise = draw(st.sampled_from(NOISES))
+    sde_type = draw(st.sampled_from(TYPES))
+    sde = Wavy(n, noise, sde_type, blind=blind).to(dtype)
     R0 = rotations(*draw(st.lists(st.integers(1, 3), min_size=1, max_size=2)), n=n, dtype=dtype)
     bm = Recorded.draw(4, R0[..., 0, 0].numel(), sde.noise_dim, 2 * dt, dtype)
     method = draw(st.sampled_from(METHODS))
@@ -75,7 +78,8 @@ def test_fast_equals_plain(problem):
 @given(problems(), st.booleans())
 def test_a_sample_does_not_depend_on_its_batch(problem, plain):
     solve, R0, bm, tolerance = problem
-    R0, bm.dW[:, 1:] = R0.flatten(0, -3), 30 * bm.dW[:, 1:]  # the others split
+    R0 = R0.flatten(0, -3)
+    bm.dW[:, 1:] *= 30  # so that the other samples split
     alone = solve(R0[:1], Recorded(bm.dW[:, :1], 4 * bm.h))
     with plain_torch() if plain else torch.enable_grad():
         close(solve(R0)[:, :1], alone, tolerance)

@@ -4,6 +4,7 @@ import sys
 import matplotlib.pyplot as plt
 import pytest
 import torch
+import tqdm
 from scripts import EXAMPLES
 
 
@@ -24,6 +25,13 @@ def run(tmp_path, monkeypatch, capsys):
     yield run
     torch.set_default_dtype(dtype)
     plt.close("all")
+
+
+@pytest.fixture
+def two_updates(monkeypatch):
+    """Cuts an example's training short."""
+    trange = tqdm.trange
+    monkeypatch.setattr(tqdm, "trange", lambda steps, **options: trange(2, **options))
 
 
 @pytest.fixture

@@ -8,14 +8,16 @@ import pytest
 from scipy.spatial.transform import Rotation
 from scripts import DATA, needs_data, numbers
 
-WINDOW, RATE = 1428, 2000 / 7
+WINDOW = 1428
+RATE = 2000 / 7
 
 
 def smooth_rates(windows, seed):
     """Rates of several rad/s about an axis that keeps changing."""
     rng = np.random.default_rng(seed)
     t = np.arange(windows * WINDOW + 1)[:, None, None] / RATE
-    frequencies, phases = rng.uniform(0.05, 1.5, (3, 4)), rng.uniform(0, 1, (3, 4))
+    frequencies = rng.uniform(0.05, 1.5, (3, 4))
+    phases = rng.uniform(0, 1, (3, 4))
     return 2 * np.sin(2 * np.pi * (frequencies * t + phases)).sum(-1)
 
 
@@ -74,6 +76,20 @@ def test_only_usable_windows_count(run, tmp_path):
     assert numbers(output, "gaps ") == [2, 0]
 
 
+def test_two_updates_of_the_model_begin_to_find_a_lag(run, tmp_path, two_updates):
+    lag = 2
+    for seed, name in enumerate(["first", "second"]):
+        rates = smooth_rates(2, seed)
+        fields = trial(np.roll(rates, lag, axis=0), orientations(rates))
+        write(tmp_path / f"{name}.hdf5", fields)
+    output = run("gyroscope_model", "second", "--fit", "first", "--data", tmp_path, "--quick")
+    # The model starts at no lag, and each of Adam's first steps is about 0.17 samples.
+    assert 0.2 < numbers(output, "lag:")[1] < lag
+    raw, model, *_ = numbers(output, "held out")
+    assert model < raw
+
+
+@pytest.mark.sweep
 def test_model_recovers_a_known_sensor(run, tmp_path):
     gain = np.eye(3) + np.array([[4, -2, 0], [1, -3, 2], [0, 3, 2]]) / 1000
     bias, lag, noise, jitter = np.array([0.005, -0.004, 0.002]), 2, 0.002, 0.001
@@ -160,6 +176,7 @@ def test_raw_row_of_broad(run):
         assert numbers(output, f"{name}undisturbed")[1] == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.sweep
 @needs_data
 def test_quick_model_halves_the_error_on_held_out_trials(run):
     output = run("gyroscope_model", "09", "10", "15", "--quick", "--data", DATA)

@@ -23,12 +23,21 @@ def test_the_diffusion_model_comes_near_the_true_law(run):
     assert truth - model < (truth - uniform) / 10
 
 
+@pytest.mark.sweep
 @needs_data
-def test_the_latent_model_beats_the_spline_and_scores_again_from_its_file(run, tmp_path):
+def test_the_latent_model_beats_the_spline(run):
     output = run("latent_rotation", "--quick", "--data", DATA, "--fit", "07")
     ours, _, spline, inside = numbers(output, "held out")
-    assert ours < spline == pytest.approx(4.07, abs=0.01)
+    assert ours < spline
     assert 80 <= inside <= 97
+
+
+@needs_data
+def test_the_latent_model_starts_as_a_spline_and_scores_again_from_its_file(run, two_updates):
+    output = run("latent_rotation", "--quick", "--data", DATA, "--fit", "07")
+    ours, _, spline, _ = numbers(output, "held out")
+    assert spline == pytest.approx(4.07, abs=0.01)
+    assert ours == pytest.approx(spline, rel=0.1)
     saved = re.search(r"Saved (.*\.pt)", output)[1]
     again = run("latent_rotation", "--load", saved, "--data", DATA)
     assert numbers(again, "held out") == numbers(output, "held out")
@@ -43,7 +52,8 @@ def test_the_filter_beats_vqf_on_fast_turns(run):
 
 @needs_data
 def test_a_file_that_is_no_saved_model_is_refused(refused, tmp_path):
-    (file := tmp_path / "notes.pt").write_text("no model")
+    file = tmp_path / "notes.pt"
+    file.write_text("no model")
     assert "is not a saved" in refused("attitude_filter", "--load", file, "--data", DATA)
 
 
@@ -57,6 +67,7 @@ def test_the_distributed_example_runs_alone(run):
     assert last < first / 4
 
 
+@pytest.mark.sweep
 def test_the_distributed_example_runs_under_torchrun(tmp_path):
     command = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"]
     command += ["--local-addr=127.0.0.1", EXAMPLES / "distributed.py", "--quick", "--out", tmp_path]
