@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 import torchsde
@@ -20,7 +19,9 @@ import torchsde_son as son
 ITO = ["stasp", "slem", "cayley_em", "euler"]
 OURS = ["stasp", "slem", "cayley_em", "lie_heun", "lie_milstein", "lie_weak2"]
 THEIRS = ["euler", "midpoint", "heun", "log_ode"]
-BATCH, LARGE_BATCHES, TARGET = 1024, (2**16, 2**18), 1e-4
+BATCH = 1024
+LARGE_BATCHES = (2**16, 2**18)
+TARGET = 1e-4  # of the bias
 
 Curves = dict[str, list[tuple[float, float]]]  # seconds and error, by method
 
@@ -34,16 +35,20 @@ def _brownian(method: str) -> son.SOnSDE:
 
 
 @torch.no_grad()
-def _solve(sde: son.SOnSDE, method: str, steps: int, batch: int, bm: Any = None) -> torch.Tensor:
+def _solve(
+    sde: son.SOnSDE, method: str, steps: int, batch: int, bm: Increments | None = None
+) -> torch.Tensor:
     solve = son.sdeint if method in OURS else torchsde.sdeint
-    y0, ts = torch.eye(3).flatten().expand(batch, 9), torch.tensor([0, 1], dtype=torch.float64)
+    y0 = torch.eye(3).flatten().expand(batch, 9)
+    ts = torch.tensor([0, 1], dtype=torch.float64)
     return solve(sde, y0, ts, bm, method, 1 / steps)[-1]
 
 
 def _path_errors(rounds: int) -> Curves:
     """Errors on one fine path with its true areas; times with each library's default noise."""
     torch.manual_seed(0)
-    bm, counts = Increments(torch.randn(2**16, 128, 3) / 2**8), [4, 16, 64, 256]
+    bm = Increments(torch.randn(2**16, 128, 3) / 2**8)
+    counts = [4, 16, 64, 256]
     exact = _solve(Pulled(), "lie_milstein", 2**12, 128, bm)
     curves: Curves = {method: [] for method in OURS + THEIRS}
     for steps in counts:
@@ -52,7 +57,9 @@ def _path_errors(rounds: int) -> Curves:
             error = (_solve(_pulled(method), method, steps, 128, bm) - exact).square().sum(1).mean()
             curves[method].append((time, float(error.sqrt())))
     columns = [f"{steps} steps" for steps in counts]
-    rows = ([m, *(f"{e:.1e} in {1e3 * t:.3g} ms" for t, e in curve)] for m, curve in curves.items())
+    rows = []
+    for method, curve in curves.items():
+        rows.append([method, *(f"{error:.1e} in {1e3 * time:.3g} ms" for time, error in curve)])
     table(f"Error of the path, batch {BATCH}", ["method", *columns], rows)
     return curves
 
@@ -63,8 +70,15 @@ def bias(sde: son.SOnSDE, method: str, steps: int) -> float:
 
 
 def _steps_for_target(sde: son.SOnSDE, method: str) -> int:
-    order, steps = (2, 2) if method == "lie_weak2" else (1, 128)
-    steps = max(1, math.floor(0.9 * steps * (bias(sde, method, steps) / TARGET) ** (1 / order)))
+    """Extrapolate from one solve by the weak order, fall a little short, and then search."""
+    if method == "lie_weak2":
+        order = 2
+        trial = 2
+    else:
+        order = 1
+        trial = 128
+    estimate = trial * (bias(sde, method, trial) / TARGET) ** (1 / order)
+    steps = max(1, math.floor(0.9 * estimate))
     while bias(sde, method, steps) > TARGET:
         steps = math.ceil(steps * 1.02)
     return steps
@@ -111,7 +125,12 @@ def report(out: Path, rounds: int) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     for ax, (label, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         for method, curve in curves.items():
-            style, name = ("o-", method) if method in OURS else ("s--", f"torchsde {method}")
+            if method in OURS:
+                style = "o-"
+                name = method
+            else:
+                style = "s--"
+                name = f"torchsde {method}"
             color = f"C{(OURS + THEIRS).index(method)}"
             ax.loglog(*zip(*curve, strict=True), style, color=color, label=name, markersize=4)
         ax.set(xlabel=f"seconds for {BATCH} paths", ylabel=label)

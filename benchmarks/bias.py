@@ -41,25 +41,40 @@ def _mean_trace(operator: np.ndarray) -> np.ndarray:
     return chebyshev.chebval(np.cos(STARTS), TO_COEFFICIENTS @ operator @ ((1 + 2 * COSINES) / 3))
 
 
+def _derivative(order: int) -> np.ndarray:
+    """The matrix that takes a polynomial's values at `COSINES` to those of its derivative."""
+    return chebyshev.chebval(COSINES, chebyshev.chebder(TO_COEFFICIENTS, order)).T
+
+
 @functools.cache
 def _pulled_exactly() -> np.ndarray:
-    c, s = COSINES[:, None], 0.8 + 0.2 * COSINES[:, None]
-    first, second = (
-        chebyshev.chebval(COSINES, chebyshev.chebder(TO_COEFFICIENTS, k)).T for k in (1, 2)
-    )
-    laplacian = (1 - c**2) * second - (1 + 2 * c) * first
-    generator = (0.5 + 0.1 * s) * (1 - c**2) * first + s**2 / 2 * laplacian
+    """The mean under `Pulled`, from its generator as an operator on functions of the cosine."""
+    cosine = COSINES[:, None]
+    diffusion = 0.8 + 0.2 * cosine
+    first = _derivative(1)
+    laplacian = (1 - cosine**2) * _derivative(2) - (1 + 2 * cosine) * first
+    generator = (0.5 + 0.1 * diffusion) * (1 - cosine**2) * first + diffusion**2 / 2 * laplacian
     return _mean_trace(torch.linalg.matrix_exp(torch.tensor(generator)).numpy())
+
+
+def _quadrature(pieces: int, order: int) -> tuple[Tensor, np.ndarray]:
+    """Gauss-Hermite nodes for `(pieces, 3)` standard normals, `(pieces, nodes, 3)`, and weights."""
+    nodes, weights = map(torch.tensor, hermite_e.hermegauss(order))
+    axes = 3 * pieces
+    all_nodes = torch.cartesian_prod(*[nodes] * axes).view(-1, pieces, 3).transpose(0, 1)
+    all_weights = torch.cartesian_prod(*[weights / weights.sum()] * axes).prod(1)
+    return all_nodes, all_weights.numpy()
 
 
 @torch.no_grad()
 def biases(sde: son.SOnSDE, method: str, steps: int) -> np.ndarray:
     """From each of `STARTS`, for `Pulled` or for `BrownianMotion(3)`."""
-    halves = 2 if method == "lie_weak2" else 1
-    nodes, weights = (torch.tensor(x) for x in hermite_e.hermegauss(6 if halves == 2 else 16))
-    dW = torch.cartesian_prod(*[nodes] * 3 * halves).view(-1, halves, 3).transpose(0, 1)
-    weight = torch.cartesian_prod(*[weights / weights.sum()] * 3 * halves).prod(1).numpy()
-    bm, rows = Increments(dW / math.sqrt(halves * steps), 1 / steps), []
+    if method == "lie_weak2":  # it reads the increments of both halves of a step
+        normals, weight = _quadrature(pieces=2, order=6)
+    else:
+        normals, weight = _quadrature(pieces=1, order=16)
+    bm = Increments(normals / math.sqrt(len(normals) * steps), 1 / steps)
+    rows = []
     for angle in np.arccos(COSINES):
         R0 = son.exp(son.hat(torch.tensor([0, 0, angle]))).expand(len(weight), 3, 3)
         R = son.sdeint(sde, R0, [0, 1 / steps], bm, method, dt=1)[-1]

@@ -21,8 +21,12 @@ class Pendulum(son.SOnSDE):
 
 
 def single_steps(rounds: int) -> None:
-    sde, R0, ticks = Pendulum(3, "isotropic"), son.Haar(3).sample((300,)), itertools.count(1)
-    run, t = son.Integrator(sde, R0, method="slem", dt=0.01, seed=0), torch.zeros(())
+    """One step of 300 particles, and one draw of them."""
+    sde = Pendulum(3, "isotropic")
+    R0 = son.Haar(3).sample((300,))
+    run = son.Integrator(sde, R0, method="slem", dt=0.01, seed=0)
+    ticks = itertools.count(1)
+    t = torch.zeros(())
 
     def integrator() -> None:
         run.y = R0
@@ -32,7 +36,8 @@ def single_steps(rounds: int) -> None:
         z = sde.drift(t, R0) * 0.01 + sde.diffusion(t, R0) * 0.1 * torch.randn(300, 3)
         return R0 @ roma.rotvec_to_rotmat(z)
 
-    law, Z = son.IGSO3(R0, 0.1), son.hat(torch.randn(300, 3))
+    law = son.IGSO3(R0, 0.1)
+    Z = son.hat(torch.randn(300, 3))
     jobs = {
         "a step with RoMa": by_roma,
         "Integrator.step_to, with run.y replaced": integrator,
@@ -52,20 +57,22 @@ def single_steps(rounds: int) -> None:
 class Sensor(son.SOnSDE):
     def __init__(self, stamps: Tensor, rates: Tensor, state_dependent: bool) -> None:
         super().__init__(3, "isotropic", state_dependent=state_dependent)
-        self.rates, self.bias = son.Signal(stamps, rates), torch.nn.Parameter(torch.zeros(3))
+        self.rates = son.Signal(stamps, rates)
+        self.bias = torch.nn.Parameter(torch.zeros(3))
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
-        return self.rates(t) - (self.bias * R[:, 2] if self.state_dependent else self.bias)
+        if self.state_dependent:
+            return self.rates(t) - self.bias * R[:, 2]
+        return self.rates(t) - self.bias
 
     def diffusion(self, t: Tensor, R: Tensor) -> float:
         return 0.01
 
 
 def own_times(rounds: int) -> None:
-    stamps, rates = (
-        torch.rand(1000, 64, dtype=torch.float64).cumsum(0) / 50,
-        torch.randn(1000, 64, 3),
-    )
+    """Recordings that each have their own times, beside ones that share them."""
+    stamps = torch.rand(1000, 64, dtype=torch.float64).cumsum(0) / 50
+    rates = torch.randn(1000, 64, 3)
     R0 = son.Haar(3).sample((64,))
 
     def train(ts: Tensor, state_dependent: bool, compiled: bool) -> None:
@@ -74,14 +81,14 @@ def own_times(rounds: int) -> None:
         Rs[:, :, 0].sum().backward()
 
     def rows() -> Iterator[list[object]]:
-        routes = {
-            "eager": (True, False),
-            "compiled": (True, True),
-            "state_dependent=False": (False, False),
-        }
-        for name, route in routes.items():
+        for name, state_dependent, compiled in [
+            ("eager", True, False),
+            ("compiled", True, True),
+            ("state_dependent=False", False, False),
+        ]:
             jobs = {
-                str(ts.ndim): functools.partial(train, ts, *route) for ts in (stamps[:, 0], stamps)
+                "shared": functools.partial(train, stamps[:, 0], state_dependent, compiled),
+                "own": functools.partial(train, stamps, state_dependent, compiled),
             }
             shared, own = side_by_side(jobs, rounds).values()
             yield [name, 1e3 * shared, 1e3 * own, own / shared]
@@ -105,6 +112,8 @@ class Steered(son.SOnSDE):
 
 
 def spheres(rounds: int) -> None:
+    """Solving for one column, beside solving for the whole rotation."""
+
     def train(sde: Steered) -> None:
         y0 = torch.eye(sde.n)[:, : sde.columns].expand(50, -1, -1)
         Xs = son.sdeint(sde, y0, torch.linspace(0, 1, 101), method="slem", dt=0.01)
@@ -112,8 +121,12 @@ def spheres(rounds: int) -> None:
 
     def rows() -> Iterator[list[object]]:
         for n in 8, 32, 64, 128:
-            jobs = {str(p): functools.partial(train, Steered(n, p)) for p in (1, None)}
-            sphere, group = side_by_side(jobs, min(rounds, 3 if n > 64 else rounds)).values()
+            jobs = {
+                "sphere": functools.partial(train, Steered(n, columns=1)),
+                "group": functools.partial(train, Steered(n, columns=None)),
+            }
+            timings = min(rounds, 3) if n > 64 else rounds
+            sphere, group = side_by_side(jobs, timings).values()
             yield [n, 1e3 * sphere, group / sphere, *map(peak_megabytes, jobs.values())]
 
     header = ["n", "sphere, ms", "the group's time over that", "sphere, MB", "group, MB"]

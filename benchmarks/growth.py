@@ -39,10 +39,10 @@ def adjoint(rounds: int) -> None:
     }
     times = side_by_side(jobs, min(rounds, 3))
     memory = {name: peak_megabytes(job) for name, job in jobs.items()}
-    rows = (
-        [name, times[name], f"{times[name] / times['sdeint']:.2f}", mb, memory["sdeint"] / mb]
-        for name, mb in memory.items()
-    )
+    rows = []
+    for name, time in times.items():
+        ratio = f"{time / times['sdeint']:.2f}"
+        rows.append([name, time, ratio, memory[name], memory["sdeint"] / memory[name]])
     table(f"The adjoint: {work}", ["", "s", "time ratio", "peak MB", "times less memory"], rows)
 
 
@@ -51,9 +51,8 @@ class Gyroscope(son.SOnSDE):
 
     def __init__(self, state_dependent: bool) -> None:
         super().__init__(3, state_dependent=state_dependent)
-        self.rates = son.Signal(
-            torch.arange(10_000, dtype=torch.float64) / 1000, torch.randn(10_000, 16, 3)
-        )
+        stamps = torch.arange(10_000, dtype=torch.float64) / 1000
+        self.rates = son.Signal(stamps, torch.randn(10_000, 16, 3))
         self.bias = torch.nn.Parameter(torch.zeros(3))
         self.noise_scale = torch.nn.Parameter(torch.full((3,), 0.1))
 
@@ -65,6 +64,8 @@ class Gyroscope(son.SOnSDE):
 
 
 def blocks(rounds: int) -> None:
+    """What `state_dependent=False` gains, by taking a block of steps at once."""
+
     def train(sde: Gyroscope) -> None:
         son.sdeint(sde, torch.eye(3).expand(16, 3, 3), [0, 10], dt=1e-3)[-1, :, 0].sum().backward()
 

@@ -1,7 +1,7 @@
 """The peers in JAX. Each is jitted whole, with its noise and its gradient."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
@@ -10,15 +10,25 @@ import numpy as np
 import torch
 from jax import Array
 from jax.scipy.spatial.transform import Rotation
-from workloads import Contender, Workload, loss
+from workloads import Contender, Result, Workload, loss
 
 import torchsde_son as son
+
+Pair = tuple[Array, Array]
+
+
+def from_torch(x: torch.Tensor | None) -> Array | None:
+    if x is None:
+        return None
+    return jnp.asarray(x.detach().numpy())
 
 
 def product(A: Array, B: Array) -> Array:
     """For tiny matrices XLA fuses a sum of outer products, and that beats its batched `dot`."""
     n = A.shape[-1]
-    return sum(A[..., k, None] * B[..., None, k, :] for k in range(n)) if n <= 4 else A @ B
+    if n > 4:
+        return A @ B
+    return sum(A[..., k, None] * B[..., None, k, :] for k in range(n))
 
 
 @jax.custom_vjp
@@ -27,27 +37,46 @@ def _inverse(A: Array) -> Array:
     return jnp.linalg.inv(A)
 
 
-_inverse.defvjp(lambda A: (X := _inverse(A), X), lambda X, G: (-X.mT @ G @ X.mT,))
+def _inverse_forward(A: Array) -> Pair:
+    X = _inverse(A)
+    return X, X
+
+
+def _inverse_backward(X: Array, grad: Array) -> tuple[Array]:
+    return (-X.mT @ grad @ X.mT,)
+
+
+_inverse.defvjp(_inverse_forward, _inverse_backward)
+
+
+def hat_function(n: int) -> Callable[[Array], Array]:
+    """`son.hat` as one gather."""
+    numbered = son.hat(torch.arange(1, n * (n - 1) // 2 + 1)).numpy()
+    index = np.maximum(np.abs(numbered) - 1, 0)
+    sign = np.sign(numbered).astype(np.float32)
+    return lambda z: z[:, index] * sign
 
 
 def turner(n: int) -> Callable[[Array, Array], Array]:
     """The Cayley step, in closed form for n <= 3, where it is cheaper than Rodrigues' formula."""
-    signed = son.hat(torch.arange(1, n * (n - 1) // 2 + 1)).numpy()
-    index, sign = np.maximum(np.abs(signed) - 1, 0), np.sign(signed).astype(np.float32)
+    hat = hat_function(n)
     eye = jnp.eye(n)
 
     def turn(R: Array, z: Array) -> Array:
-        Z = z[:, index] * sign
+        Z = hat(z)
         if n > 3:
             return 2 * product(R, _inverse(eye - Z / 2)) - R
-        x = (z * z).sum(-1)[:, None, None]
-        S = -x * eye + (z[:, :, None] * z[:, None, :] if n == 3 else 0)
-        return product(R, eye + (Z + S / 2) / (1 + x / 4))
+        squared_angle = (z * z).sum(-1)[:, None, None]
+        Z_squared = -squared_angle * eye
+        if n == 3:
+            Z_squared += z[:, :, None] * z[:, None, :]
+        return product(R, eye + (Z + Z_squared / 2) / (1 + squared_angle / 4))
 
     return turn
 
 
-def _coefficients(work: Workload, parameters: list[Array], R: Array) -> tuple[Any, Any]:
+def _coefficients(work: Workload, parameters: list[Array], R: Array) -> Pair:
+    """The drift and the diffusion."""
     if not work.train:
         return jnp.zeros(work.dim), jnp.full(work.dim, work.sigma)
 
@@ -58,11 +87,14 @@ def _coefficients(work: Workload, parameters: list[Array], R: Array) -> tuple[An
 
 
 def _contender(work: Workload, solve: Callable[[list[Array], Array, Array], Array]) -> Contender:
-    model, R0, key = work.networks(), jnp.asarray(work.start().numpy()), jax.random.key(0)
-    parameters = [jnp.asarray(x.detach().numpy().T) for x in model.parameters()]
+    R0 = from_torch(work.start())
+    key = jax.random.key(0)
+    parameters = [jnp.asarray(x.detach().numpy().T) for x in work.networks().parameters()]
 
     @jax.jit
-    def step(parameters: list[Array], R0: Array, key: Array, dW: Array | None) -> Any:
+    def step(
+        parameters: list[Array], R0: Array, key: Array, dW: Array | None
+    ) -> tuple[Array, list[Array] | None]:
         if dW is None:
             dW = jax.random.normal(key, (work.steps, work.batch, work.dim)) * work.dt**0.5
 
@@ -75,10 +107,11 @@ def _contender(work: Workload, solve: Callable[[list[Array], Array, Array], Arra
         grads, R = jax.grad(objective, has_aux=True)(parameters)
         return R, grads
 
-    def run(dW: torch.Tensor | None = None) -> tuple[Any, Any]:
-        given = None if dW is None else dW.numpy()
-        R, grads = jax.block_until_ready(step(parameters, R0, key, given))
-        return R, grads and np.asarray(grads[0]).T
+    def run(dW: torch.Tensor | None = None) -> Result:
+        R, grads = jax.block_until_ready(step(parameters, R0, key, from_torch(dW)))
+        if grads is None:
+            return R, None
+        return R, np.asarray(grads[0]).T
 
     return run
 
@@ -98,17 +131,18 @@ def scan(work: Workload) -> Contender:
 
 def quaternion_scan(work: Workload) -> Contender:
     """Brownian motion on SO(3) at its fastest in JAX: a quaternion, and noise from the scan."""
-    R0, key = jnp.asarray(work.start().numpy()), jax.random.key(0)
+    R0 = from_torch(work.start())
+    key = jax.random.key(0)
 
     @jax.jit
     def solve(R0: Array, key: Array, dWs: Array | None) -> Array:
         def step(q: Array, given: Array) -> tuple[Array, None]:
-            dW = (
-                given.T
-                if dWs is not None
-                else jax.random.normal(given, (3, work.batch)) * work.dt**0.5
-            )
-            (w, x, y, z), (a, b, c) = q, work.sigma / 2 * dW
+            if dWs is None:
+                dW = jax.random.normal(given, (3, work.batch)) * work.dt**0.5
+            else:
+                dW = given.T
+            w, x, y, z = q
+            a, b, c = work.sigma / 2 * dW
             moved = [
                 w - x * a - y * b - z * c,
                 x + w * a + y * c - z * b,
@@ -118,13 +152,14 @@ def quaternion_scan(work: Workload) -> Contender:
             return jnp.stack(moved) * jax.lax.rsqrt(1 + a * a + b * b + c * c), None
 
         start = jnp.zeros((4, work.batch)).at[0].set(1)
-        q = jax.lax.scan(step, start, jax.random.split(key, work.steps) if dWs is None else dWs)[0]
+        keys_or_increments = jax.random.split(key, work.steps) if dWs is None else dWs
+        q = jax.lax.scan(step, start, keys_or_increments)[0]
         return product(R0, Rotation.from_quat(jnp.roll(q.T, -1, 1)).as_matrix())
 
-    return lambda dW=None: (
-        jax.block_until_ready(solve(R0, key, dW if dW is None else dW.numpy())),
-        None,
-    )
+    def run(dW: torch.Tensor | None = None) -> Result:
+        return solve(R0, key, from_torch(dW)).block_until_ready(), None
+
+    return run
 
 
 def lie_euler(work: Workload) -> Contender:
@@ -134,27 +169,29 @@ def lie_euler(work: Workload) -> Contender:
     class Term(diffrax.AbstractTerm):
         dW: Array
 
-        def vf(self, t: Array, R: Array, parameters: list[Array]) -> Any:
+        def vf(self, t: Array, R: Array, parameters: list[Array]) -> Pair:
             return _coefficients(work, parameters, R)
 
-        def contr(self, t0: Array, t1: Array, **_: Any) -> Any:
+        def contr(self, t0: Array, t1: Array, **_: object) -> Pair:
             return t1 - t0, self.dW[jnp.round(t0 * work.steps).astype(int)]
 
-        def prod(self, vf: Any, control: Any) -> Array:
+        def prod(self, vf: Pair, control: Pair) -> Array:
             return vf[0] * control[0] + vf[1] * control[1]
 
     class LieEuler(diffrax.AbstractSolver):
         term_structure: ClassVar = diffrax.AbstractTerm
         interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-        def init(self, *_: Any) -> None:
+        def init(self, *_: object) -> None:
             return None
 
-        def step(self, term: Any, t0: Array, t1: Array, R: Array, args: Any, *_: Any) -> Any:
+        def step(
+            self, term: Term, t0: Array, t1: Array, R: Array, args: list[Array], *_: object
+        ) -> tuple[object, ...]:
             R1 = turn(R, term.vf_prod(t0, R, args, term.contr(t0, t1)))
             return R1, None, {"y0": R, "y1": R1}, None, diffrax.RESULTS.successful
 
-        def func(self, term: Any, t: Array, R: Array, args: Any) -> Any:
+        def func(self, term: Term, t: Array, R: Array, args: list[Array]) -> Pair:
             return term.vf(t, R, args)
 
     def solve(parameters: list[Array], R0: Array, dW: Array) -> Array:

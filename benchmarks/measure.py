@@ -1,4 +1,4 @@
-"""Times jobs side by side, measures their memory, and prints tables."""
+"""Checks that jobs agree, times them side by side, measures their memory, and prints tables."""
 
 import ctypes
 import gc
@@ -9,10 +9,34 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
 Job = Callable[[], object]
+
+_LEAST_SECONDS = 0.05  # of one timing; a shorter job is repeated
+
+
+def as_tensor(values: ArrayLike) -> Tensor:
+    """A copy of a result from torch or from JAX."""
+    return torch.tensor(np.asarray(values))
+
+
+def relative_gap(actual: ArrayLike, expected: ArrayLike) -> float:
+    right = as_tensor(expected)
+    return float((as_tensor(actual).view_as(right) - right).norm() / right.norm())
+
+
+def check_gap(contender: str, job: object, gap: float, tolerance: float) -> None:
+    """Stop the benchmark, rather than time a contender that solves something else."""
+    if not gap < tolerance:
+        raise SystemExit(f"{contender} does not solve {job}: it is off by {gap:.2g}.")
 
 
 def seconds(job: Job, repeats: int = 1) -> float:
+    """The mean time of a call."""
     start = time.perf_counter()
     for _ in range(repeats):
         job()
@@ -21,9 +45,9 @@ def seconds(job: Job, repeats: int = 1) -> float:
 
 def side_by_side(jobs: Mapping[str, Job], rounds: int) -> dict[str, float]:
     """Median seconds. The jobs take turns, so that a change in the machine's speed hits all."""
-    repeats = {
-        name: math.ceil(0.05 / min(seconds(job), seconds(job))) for name, job in jobs.items()
-    }
+    repeats = {}
+    for name, job in jobs.items():
+        repeats[name] = math.ceil(_LEAST_SECONDS / min(seconds(job), seconds(job)))
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
@@ -52,7 +76,10 @@ def peak_megabytes(job: Job) -> float:
 
 def figure(x: float) -> str:
     """Three significant digits, with no exponent."""
-    return f"{x:.0f}" if not 0 < x < 100 else f"{x:.{max(0, 2 - math.floor(math.log10(x)))}f}"
+    decimals = 0
+    if 0 < x < 100:
+        decimals = 2 - math.floor(math.log10(x))
+    return f"{x:.{decimals}f}"
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

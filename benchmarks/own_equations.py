@@ -1,15 +1,16 @@
 """Seven equations as users write them, each beside the same equation in JAX."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+import statistics
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 import torchsde
 from brownian import Increments
-from measure import seconds, side_by_side, table
+from measure import check_gap, relative_gap, seconds, side_by_side, table
 from torch import Tensor, nn
-from workloads import Workload, loss
+from workloads import Contender, Result, Workload, loss
 
 import torchsde_son as son
 
@@ -41,22 +42,25 @@ class Latent(son.SOnSDE):
 
 
 class Langevin(son.SOnSDE):
+    """A rigid body in a potential, with friction and noise on its momentum."""
+
     def __init__(self) -> None:
         super().__init__(n=3, noise="isotropic", vector_dim=3)
         self.register_buffer("inertia", torch.tensor([1.0, 2.0, 3.0]))
 
-    def drift(self, t: Tensor, R: Tensor, momentum: Tensor) -> Any:
+    def drift(self, t: Tensor, R: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
         rate = momentum / self.inertia
         return rate, torch.linalg.cross(momentum, rate) - son.vee(R) - rate
 
-    def diffusion(self, t: Tensor, R: Tensor, momentum: Tensor) -> Any:
+    def diffusion(self, t: Tensor, R: Tensor, momentum: Tensor) -> tuple[None, float]:
         return None, 1.0
 
 
 class Flat(nn.Module):
     """A torchsde model of the flattened matrix."""
 
-    noise_type, sde_type = "general", "ito"
+    noise_type = "general"
+    sde_type = "ito"
 
     def __init__(self) -> None:
         super().__init__()
@@ -69,9 +73,8 @@ class Flat(nn.Module):
         return turning.reshape(-1, 9) - self.sigma**2 * y
 
     def g(self, t: Tensor, y: Tensor) -> Tensor:
-        return self.sigma * torch.einsum("bij,ajk->bika", y.view(-1, 3, 3), self.basis).reshape(
-            -1, 9, 3
-        )
+        columns = torch.einsum("bij,ajk->bika", y.view(-1, 3, 3), self.basis)
+        return self.sigma * columns.reshape(-1, 9, 3)
 
 
 class Attracted(son.SOnSDE):
@@ -79,10 +82,8 @@ class Attracted(son.SOnSDE):
 
     def __init__(self) -> None:
         super().__init__(3, "diagonal", "stratonovich")
-        self.goal, self.gain = (
-            nn.Parameter(torch.tensor([0.3, -0.2, 0.5])),
-            nn.Parameter(torch.ones(3)),
-        )
+        self.goal = nn.Parameter(torch.tensor([0.3, -0.2, 0.5]))
+        self.gain = nn.Parameter(torch.ones(3))
         self.spread = nn.Linear(9, 3)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
@@ -100,20 +101,23 @@ class Filter(son.SOnSDE):
         self.gains = nn.Parameter(torch.tensor([1.0, 0.5, 0.1]))
         self.gyroscope, self.gravity, self.field = torch.randn(3, steps, batch, 3)
 
-    def drift(self, t: Tensor, R: Tensor, bias: Tensor) -> Any:
+    def drift(self, t: Tensor, R: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
         k = (t / DT).round().long()
-        up, north = (nn.functional.normalize(x[k], dim=-1) for x in (self.gravity, self.field))
+        up = nn.functional.normalize(self.gravity[k], dim=-1)
+        north = nn.functional.normalize(self.field[k], dim=-1)
         error = self.gains[0] * torch.linalg.cross(up, R[:, 2])
         error = error + self.gains[1] * torch.linalg.cross(north, R[:, 1])
         return self.gyroscope[k] - bias + error, -self.gains[2] * error
 
-    def diffusion(self, t: Tensor, R: Tensor, bias: Tensor) -> Any:
+    def diffusion(self, t: Tensor, R: Tensor, bias: Tensor) -> tuple[float, float]:
         return 0.01, 0.001
 
 
 class Chain(son.SOnSDE):
-    def __init__(self) -> None:
-        super().__init__(n=3, noise="isotropic", rotations=5)
+    """A ring of rotations, each drawn towards the one before it."""
+
+    def __init__(self, rotations: int = 5) -> None:
+        super().__init__(n=3, noise="isotropic", rotations=rotations)
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         return son.vee(R.mT @ R.roll(1, dims=1))
@@ -123,6 +127,8 @@ class Chain(son.SOnSDE):
 
 
 class Case(NamedTuple):
+    """An equation, and how it is solved."""
+
     sde: nn.Module
     batch: int
     steps: int
@@ -130,12 +136,16 @@ class Case(NamedTuple):
     method: str = "stasp"
     logqp: bool = False
 
-    def start(self) -> Any:
+    def start(self) -> Tensor | tuple[Tensor, Tensor]:
         """Away from the half turns, where the logarithm jumps."""
         torch.manual_seed(0)
-        count = getattr(self.sde, "rotations", None)
-        R = son.exp(son.hat(0.5 * torch.randn(self.batch, *[count] * bool(count), 3)))
-        return (R, torch.zeros(self.batch, 3)) if getattr(self.sde, "vector_dim", 0) else R
+        shape = [self.batch]
+        if getattr(self.sde, "rotations", None):
+            shape.append(self.sde.rotations)
+        R = son.exp(son.hat(0.5 * torch.randn(*shape, 3)))
+        if getattr(self.sde, "vector_dim", 0):
+            return R, torch.zeros(self.batch, 3)
+        return R
 
     def channels(self) -> int:
         return getattr(self.sde, "noise_dim", 3)
@@ -154,27 +164,36 @@ def cases() -> dict[str, Case]:
     }
 
 
-def in_torch(case: Case, compiled: bool, method: str | None = None) -> Callable[..., Any]:
-    y0, flat, options = case.start(), isinstance(case.sde, Flat), {"compile": compiled}
-    ts, method = [0, case.steps * DT], method or case.method
+def in_torch(case: Case, compiled: bool, method: str | None = None) -> Contender:
+    y0 = case.start()
+    ts = [0, case.steps * DT]
+    method = method or case.method
+    options = {"compile": compiled}
 
-    def run(dW: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def solve(bm: torchsde.BaseBrownian | None) -> tuple[Tensor, Tensor | float]:
+        """The rotations at each time, and the KL divergence."""
+        if isinstance(case.sde, Flat):
+            if method == "euler" and bm is None:
+                bm = torchsde.BrownianInterval(*ts, (case.batch, 3), dt=DT)
+            times = torch.tensor(ts, dtype=torch.float64)
+            ys = torchsde.sdeint(case.sde, y0.flatten(1), times, bm, method, DT, options=options)
+            return ys, 0.0
+        ys = son.sdeint(case.sde, y0, ts, bm, method, DT, options=options, logqp=case.logqp)
+        if case.logqp:
+            return ys[0], ys[1].mean()
+        if isinstance(y0, tuple):
+            return ys[0], 0.0
+        return ys, 0.0
+
+    def run(dW: Tensor | None = None) -> Result:
         bm = None if dW is None else Increments(dW, ts[1])
         with torch.set_grad_enabled(case.train):
-            if flat:
-                if method == "euler" and bm is None:
-                    bm = torchsde.BrownianInterval(*ts, (case.batch, 3), dt=DT)
-                times = torch.tensor(ts, dtype=torch.float64)
-                ys = torchsde.sdeint(
-                    case.sde, y0.flatten(1), times, bm, method, DT, options=options
-                )
-            else:
-                ys = son.sdeint(case.sde, y0, ts, bm, method, DT, options=options, logqp=case.logqp)
-        R = (ys[0] if isinstance(ys, tuple) else ys)[-1].view(-1, 3, 3)
+            Rs, kl = solve(bm)
+        R = Rs[-1].reshape(-1, 3, 3)
         if not case.train:
             return R, None
         case.sde.zero_grad()
-        (loss(R) + (0.01 * ys[1].mean() if case.logqp else 0)).backward()
+        (loss(R) + 0.01 * kl).backward()
         return R.detach(), next(case.sde.parameters()).grad
 
     return run
@@ -187,63 +206,66 @@ def report(rounds: int) -> None:
 
     def rows() -> Iterator[list[object]]:
         for name, case in cases().items():
-            runs = {"compiled": in_torch(case, True), "eager": in_torch(case, False)}
-            runs["JAX"] = jax_equations.contender(name, case)
+            runs = {
+                "compiled": in_torch(case, compiled=True),
+                "eager": in_torch(case, compiled=False),
+                "JAX": jax_equations.contender(name, case),
+            }
             first = {key: seconds(run) for key, run in runs.items()}
             _check_agreement(name, case, runs)
             if name == "flat SDE":
-                runs["Euler"] = in_torch(case, False, "euler")
+                runs["Euler"] = in_torch(case, compiled=False, method="euler")
             times = side_by_side(runs, rounds)
             ratios.append(times["JAX"] / times["compiled"])
             euler = times["Euler"] / times["compiled"] if "Euler" in times else ""
-            milliseconds = (1e3 * times[key] for key in ("eager", "compiled", "JAX"))
+            milliseconds = [1e3 * times[key] for key in ("eager", "compiled", "JAX")]
             size = f"{case.batch} x {case.steps}"
             yield [name, size, *milliseconds, ratios[-1], euler, first["compiled"], first["JAX"]]
 
     header = ["equation", "batch x steps", "eager, ms", "compiled, ms", "JAX, ms", "JAX / compiled"]
     header += ["torchsde's Euler / compiled", "first call, s", "JAX's, s"]
     table("Equations of the user's own", header, rows())
-    print(f"\nGeometric mean of JAX / compiled: {torch.tensor(ratios).log().mean().exp():.2f}")
+    print(f"\nGeometric mean of JAX / compiled: {statistics.geometric_mean(ratios):.2f}")
 
 
-def _check_agreement(name: str, case: Case, runs: dict[str, Callable[..., Any]]) -> None:
+def _check_agreement(name: str, case: Case, runs: dict[str, Contender]) -> None:
     """On the same increments. JAX takes Cayley steps, which differ from ours by order dt."""
     torch.manual_seed(1)
     dW = torch.randn(case.steps, case.batch, case.channels()) * DT**0.5
-    expected = [x if x is None else x.clone() for x in runs["eager"](dW)]
+    expected_R, expected_gradient = runs["eager"](dW)
     for key, tolerance in ("compiled", 1e-3), ("JAX", 0.05):
-        for actual, right in zip(runs[key](dW), expected, strict=True):
-            if right is not None:
-                gap = float(
-                    (torch.tensor(actual.tolist()).view_as(right) - right).norm() / right.norm()
-                )
-                if not gap < tolerance:
-                    raise SystemExit(f"{key} does not solve {name}: it is off by {gap:.2g}.")
+        R, gradient = runs[key](dW)
+        check_gap(key, name, relative_gap(R, expected_R), tolerance)
+        if case.train:
+            check_gap(key, name, relative_gap(gradient, expected_gradient), tolerance)
 
 
 def overhead(rounds: int) -> None:
     """What an eager step costs beside the user's own functions."""
 
-    def rows() -> Iterator[list[object]]:
-        for name in "Langevin", "Chain":
-            case, t = cases()[name], torch.zeros(())
-            state = y0 if isinstance(y0 := case.start(), tuple) else (y0,)
+    def row(name: str) -> list[object]:
+        case = cases()[name]
+        t = torch.zeros(())
+        state = case.start()
+        if not isinstance(state, tuple):
+            state = (state,)
 
-            def functions(case: Case = case, t: Tensor = t, state: Any = state) -> None:
-                for _ in range(case.steps):
-                    case.sde.drift(t, *state), case.sde.diffusion(t, *state)
+        def functions() -> None:
+            for _ in range(case.steps):
+                case.sde.drift(t, *state)
+                case.sde.diffusion(t, *state)
 
-            times = side_by_side({"own": functions, "solve": in_torch(case, False)}, rounds)
-            yield [
-                name,
-                *(1e6 * x / case.steps for x in times.values()),
-                times["solve"] / times["own"],
-            ]
+        jobs = {"own": functions, "solve": in_torch(case, compiled=False)}
+        own, solve = side_by_side(jobs, rounds).values()
+        return [name, 1e6 * own / case.steps, 1e6 * solve / case.steps, solve / own]
 
-    table("An eager step", ["equation", "its functions, us", "a step, us", "ratio"], rows())
+    header = ["equation", "its functions, us", "a step, us", "ratio"]
+    table("An eager step", header, map(row, ["Langevin", "Chain"]))
 
 
 def logarithm(rounds: int) -> None:
+    """`log` beside `exp`, and the paper's second experiment beside one eigendecomposition."""
+
     def rows() -> Iterator[list[object]]:
         for batch in 1, 300, 65_536:
             Z = son.hat(torch.randn(batch, 3))
@@ -251,20 +273,21 @@ def logarithm(rounds: int) -> None:
                 "log": functools.partial(son.log, son.exp(Z)),
                 "exp": functools.partial(son.exp, Z),
             }
-            times = side_by_side(jobs, rounds)
-            yield [
-                f"log over exp, n = 3, batch {batch}",
-                1e6 * times["log"],
-                times["log"] / times["exp"],
-            ]
+            log, exp = side_by_side(jobs, rounds).values()
+            yield [f"log over exp, n = 3, batch {batch}", 1e6 * log, log / exp]
+
+        sde = son.NoisyGradientFlow(50)
         for batch, steps in (1, 200), (64, 20):
-            sde, R = son.NoisyGradientFlow(50), son.Haar(50, dtype=torch.float64).sample((batch,))
-            jobs = {
-                "solve": functools.partial(son.sdeint, sde, R, [0, steps / 1000], method="slem"),
-                "eigh": functools.partial(torch.linalg.eigh, R + R.mT),
-            }
-            solve, eigh = side_by_side(jobs, rounds).values()
-            name = f"a float64 step of NoisyGradientFlow(50) over eigh, batch {batch}"
-            yield [name, 1e6 * solve / steps, solve / steps / eigh]
+            torch.manual_seed(0)
+            R = son.Haar(50, dtype=torch.float64).sample((batch,))
+            jobs = {"eigh": functools.partial(torch.linalg.eigh, R + R.mT)}
+            for method in "lie_heun", "slem":
+                ts = [0, steps / 1000]
+                jobs[method] = functools.partial(son.sdeint, sde, R, ts, method=method)
+            times = side_by_side(jobs, rounds)
+            for method in "lie_heun", "slem":
+                step = times[method] / steps
+                name = f"a float64 {method} step of NoisyGradientFlow(50) over eigh, batch {batch}"
+                yield [name, 1e6 * step, step / times["eigh"]]
 
     table("The logarithm", ["", "us", "ratio"], rows())

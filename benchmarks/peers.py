@@ -4,10 +4,19 @@ import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 
-import numpy as np
 import torch
 import torch_contenders as in_torch
-from measure import figure, peak_megabytes, seconds, side_by_side, table
+from measure import (
+    as_tensor,
+    check_gap,
+    figure,
+    peak_megabytes,
+    relative_gap,
+    seconds,
+    side_by_side,
+    table,
+)
+from numpy.typing import ArrayLike
 from workloads import Contender, Workload
 
 WORKLOADS = {
@@ -16,12 +25,14 @@ WORKLOADS = {
     "C": Workload(3, 4096, 100, train=True),
     "D": Workload(16, 64, 100, train=True),
 }
-OURS, EUCLIDEAN = "torchsde_son", "torchsde Euler"
+OURS = "torchsde_son"
+EUCLIDEAN = "torchsde Euler"
 
 Makers = dict[str, Callable[[Workload], Contender]]
 
 
 def contenders(work: Workload, everyone: bool) -> Makers:
+    """By name, in the order of the table. Without `everyone`, only the main ones."""
     import jax_contenders as in_jax
 
     makers: Makers = {OURS: in_torch.ours}
@@ -29,7 +40,6 @@ def contenders(work: Workload, everyone: bool) -> Makers:
         makers[f"{OURS}, built-in equation"] = in_torch.built_in
     if everyone:
         makers[f"{OURS}, compile"] = functools.partial(in_torch.ours, options={"compile": True})
-    if everyone:
         makers[f"{OURS}, flat torchsde SDE"] = functools.partial(in_torch.through_torchsde, "stasp")
     makers[EUCLIDEAN] = functools.partial(in_torch.through_torchsde, "euler")
     makers["matrix_exp loop"] = in_torch.matrix_exp_loop
@@ -51,19 +61,18 @@ def check_agreement(work: Workload, runs: Mapping[str, Contender]) -> None:
     """
     torch.manual_seed(1)
     dW = torch.randn(work.steps, work.batch, work.dim) * work.dt**0.5
-    R, gradient = in_torch.matrix_exp_loop(work)(dW)
-    scales = (R - work.start()).norm(), gradient.norm() if work.train else None
+    expected_R, expected_gradient = in_torch.matrix_exp_loop(work)(dW)
+    distance = (expected_R - work.start()).norm()
     for name, run in runs.items():
         tolerance = 1.5 * work.dt**0.5 if name == EUCLIDEAN else 2 * work.dt
-        for actual, expected, scale in zip(run(dW), (R, gradient), scales, strict=True):
-            if scale is not None:
-                gap = float((torch.tensor(np.asarray(actual)) - expected).norm() / scale)
-                if not gap < tolerance:
-                    raise SystemExit(f"{name} does not solve {work}: it is off by {gap:.2g}.")
+        R, gradient = run(dW)
+        check_gap(name, work, float((as_tensor(R) - expected_R).norm() / distance), tolerance)
+        if work.train:
+            check_gap(name, work, relative_gap(gradient, expected_gradient), tolerance)
 
 
-def _defect(R: object) -> str:
-    R = torch.tensor(np.asarray(R)).double()
+def _defect(states: ArrayLike) -> str:
+    R = as_tensor(states).double()
     return f"{torch.linalg.matrix_norm(R.mT @ R - torch.eye(R.shape[-1])).max():.0e}"
 
 
@@ -78,7 +87,8 @@ def headline(letter: str, rounds: int) -> None:
     def rows() -> Iterator[list[object]]:
         for name, time in times.items():
             row: list[object] = [name, 1e3 * time, f"{time / times[OURS]:.2f}"]
-            if job := jobs.get(name):
+            if name in jobs:
+                job = jobs[name]
                 warm_up = f"{max(0, first[name] - time):.1f}"
                 yield [*row, f"{peak_megabytes(job):.0f}", warm_up, _defect(job()[0])]
             else:

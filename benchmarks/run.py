@@ -51,19 +51,18 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for pictures")
     arguments = parser.parse_args()
     known = sections(arguments.out)
-    if unknown := set(arguments.sections) - set(known):
+    unknown = set(arguments.sections) - set(known)
+    if unknown:
         parser.error(f"unknown sections {sorted(unknown)}; choose from {', '.join(known)}")
 
-    versions = (
-        f"{name} {importlib.metadata.version(name)}" for name in ("torch", "jax", "diffrax")
-    )
-    print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, {', '.join(versions)}",
-        flush=True,
-    )
+    setting = [platform.machine(), f"{torch.get_num_threads()} threads"]
+    for package in "torch", "jax", "diffrax":
+        setting.append(f"{package} {importlib.metadata.version(package)}")
+    print(", ".join(setting), flush=True)
     for name in arguments.sections or known:
         with tempfile.TemporaryDirectory() as cache:
-            os.environ["TORCHSDE_SON_CACHE"] = os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+            os.environ["TORCHSDE_SON_CACHE"] = cache
+            os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
             context = multiprocessing.get_context("spawn")
             process = context.Process(target=known[name], args=(arguments.rounds,))
             process.start()

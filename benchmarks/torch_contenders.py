@@ -1,21 +1,23 @@
 """This package, its peers in torch, and the floor."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 import torchsde
 from brownian import Increments
 from torch import Tensor
-from workloads import Contender, Workload, loss
+from workloads import Contender, Result, Workload, loss
 
 import torchsde_son as son
 
 
-def _contender(work: Workload, sde: Any, solve: Callable[[Tensor, Tensor | None], Tensor]) -> Any:
+def _contender(
+    work: Workload, sde: son.SOnSDE, solve: Callable[[Tensor, Tensor | None], Tensor]
+) -> Contender:
+    """`solve` takes the start and perhaps the increments to the final states."""
     R0 = work.start()
 
-    def run(dW: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def run(dW: Tensor | None = None) -> Result:
         with torch.set_grad_enabled(work.train):
             R = solve(R0, dW)
         if not work.train:
@@ -27,8 +29,14 @@ def _contender(work: Workload, sde: Any, solve: Callable[[Tensor, Tensor | None]
     return run
 
 
-def ours(work: Workload, sde: Any = None, solve: Any = son.sdeint, **arguments: Any) -> Contender:
-    sde = work.equation() if sde is None else sde
+def ours(
+    work: Workload,
+    sde: son.SOnSDE | None = None,
+    solve: Callable[..., Tensor] = son.sdeint,
+    **arguments: object,
+) -> Contender:
+    if sde is None:
+        sde = work.equation()
 
     def final(R0: Tensor, dW: Tensor | None) -> Tensor:
         bm = None if dW is None else Increments(dW)
@@ -38,7 +46,9 @@ def ours(work: Workload, sde: Any = None, solve: Any = son.sdeint, **arguments: 
 
 
 def built_in(work: Workload) -> Contender:
-    return ours(work, work.networks() if work.train else son.BrownianMotion(work.n, work.sigma))
+    if work.train:
+        return ours(work, work.networks())
+    return ours(work, son.BrownianMotion(work.n, work.sigma))
 
 
 def _hat(n: int) -> Callable[[Tensor], Tensor]:
@@ -47,13 +57,16 @@ def _hat(n: int) -> Callable[[Tensor], Tensor]:
     if n <= 8:
         basis = son.hat(torch.eye(dim)).flatten(1)
         return lambda v: (v @ basis).unflatten(-1, (n, n))
-    signed = son.hat(torch.arange(1, dim + 1)).flatten()
-    index, sign = (signed.abs() - 1).clamp(min=0), signed.sign().float()
+    numbered = son.hat(torch.arange(1, dim + 1)).flatten()
+    index = (numbered.abs() - 1).clamp(min=0)
+    sign = numbered.sign().float()
     return lambda v: (v.index_select(-1, index) * sign).unflatten(-1, (n, n))
 
 
 def _loop(work: Workload, turn: Callable[[Tensor], Tensor]) -> Contender:
-    sde, t = work.equation(), torch.zeros(())
+    """A loop as one would write it by hand. `turn` takes coordinates to rotations."""
+    sde = work.equation()
+    t = torch.zeros(())
 
     def final(R: Tensor, dWs: Tensor | None) -> Tensor:
         for step in range(work.steps):
@@ -62,7 +75,9 @@ def _loop(work: Workload, turn: Callable[[Tensor], Tensor]) -> Contender:
             else:
                 dW = dWs[step]
             z = sde.diffusion(t, R) * dW
-            R = R @ turn(z.add(sde.drift(t, R), alpha=work.dt) if work.train else z)
+            if work.train:
+                z = z.add(sde.drift(t, R), alpha=work.dt)
+            R = R @ turn(z)
         return R
 
     return _contender(work, sde, final)
@@ -74,7 +89,8 @@ def matrix_exp_loop(work: Workload) -> Contender:
 
 
 def cayley_loop(work: Workload) -> Contender:
-    hat, eye = _hat(work.n), torch.eye(work.n)
+    hat = _hat(work.n)
+    eye = torch.eye(work.n)
 
     def cayley(z: Tensor) -> Tensor:
         half = hat(z / 2)
@@ -95,11 +111,14 @@ def roma_loop(work: Workload) -> Contender:
 class FlatEuler(torch.nn.Module):
     """The workload on torchsde's flat state, in the form that calls each network once a step."""
 
-    noise_type, sde_type = "general", "ito"
+    noise_type = "general"
+    sde_type = "ito"
 
     def __init__(self, work: Workload) -> None:
         super().__init__()
-        self.work, self.sde, self.hat = work, work.equation(), _hat(work.n)
+        self.work = work
+        self.sde = work.equation()
+        self.hat = _hat(work.n)
         # For each coordinate, the two diagonal entries at which its square is -1.
         self.touches = torch.stack([son.vee(_row(work.n, i)).abs() * 2 for i in range(work.n)], 1)
 
@@ -116,15 +135,19 @@ class FlatEuler(torch.nn.Module):
 
 
 def _row(n: int, i: int) -> Tensor:
+    """The `(n, n)` matrix with ones in row `i`."""
     return torch.eye(n)[i, :, None].expand(n, n)
 
 
 def through_torchsde(method: str, work: Workload) -> Contender:
-    flat, ts = FlatEuler(work), torch.tensor([0, 1], dtype=torch.float64)
+    flat = FlatEuler(work)
+    ts = torch.tensor([0, 1], dtype=torch.float64)
 
     def final(R0: Tensor, dW: Tensor | None) -> Tensor:
-        size = work.batch, work.dim
-        bm = torchsde.BrownianInterval(0, 1, size, dt=work.dt) if dW is None else Increments(dW)
+        if dW is None:
+            bm = torchsde.BrownianInterval(0, 1, (work.batch, work.dim), dt=work.dt)
+        else:
+            bm = Increments(dW)
         return torchsde.sdeint(flat, R0.flatten(1), ts, bm, method, work.dt)[-1].view(R0.shape)
 
     return _contender(work, flat.sde, final)
@@ -132,7 +155,9 @@ def through_torchsde(method: str, work: Workload) -> Contender:
 
 def floor(work: Workload) -> Callable[[], None]:
     """Drawing the normals with torch, or calling the networks forward and backward."""
-    sde, R, t = work.equation(), work.start().requires_grad_(), torch.zeros(())
+    sde = work.equation()
+    R = work.start().requires_grad_()
+    t = torch.zeros(())
     grads = [torch.ones(work.batch, work.dim)] * (2 * work.steps)
 
     def draw() -> None:

@@ -26,6 +26,8 @@ def _update(retraction: Callable[[Tensor], Tensor], R: Tensor, Z: Tensor) -> Non
 
 
 def single(rounds: int) -> None:
+    """The comparison that the paper makes, at the size of its steps."""
+
     def rows() -> Iterator[list[object]]:
         for backward in False, True:
             for batch in 1, 64:
@@ -38,7 +40,8 @@ def single(rounds: int) -> None:
                 ratios = (f"{time / theirs:.2f}" for time in ours)
                 yield [batch, "yes" if backward else "no", 1e3 * theirs, *ratios]
 
-    header = ["batch", "backward", "matrix_exp, ms", *(f"{m} / matrix_exp" for m in [*MAPS][1:])]
+    header = ["batch", "backward", "matrix_exp, ms"]
+    header += [f"{name} / matrix_exp" for name in MAPS if name != "matrix_exp"]
     table("E. One update at n = 50, float64, spectral norm 0.22", header, rows())
 
 
@@ -50,7 +53,8 @@ def methods(rounds: int) -> None:
 
     def rows() -> Iterator[list[object]]:
         for n, batch in {2: 16384, 3: 16384, 4: 1024, 8: 512, 16: 128, 50: 8, 200: 2}.items():
-            work, row = Workload(n, batch, 1000, train=False), [n, batch]
+            work = Workload(n, batch, 1000, train=False)
+            row: list[object] = [n, batch]
             for dtype in torch.float32, torch.float64:
                 R0 = work.start().to(dtype)
                 names = "stasp", "slem", "cayley_em"
@@ -68,22 +72,15 @@ def kernels(rounds: int) -> None:
     """Where the kernels stop paying. It switches them with a private flag."""
     from torchsde_son._compiler.native import gate
 
+    sizes = [(3, 256), (4, 256), (16, 64), (64, 8), (128, 1), (128, 8), (256, 1), (256, 8)]
+
     def solve(run: Callable[[None], object], enabled: bool) -> None:
         gate.enabled = enabled
         run(None)
         gate.enabled = True
 
     def rows() -> Iterator[list[object]]:
-        for n, batch in (
-            (3, 256),
-            (4, 256),
-            (16, 64),
-            (64, 8),
-            (128, 1),
-            (128, 8),
-            (256, 1),
-            (256, 8),
-        ):
+        for n, batch in sizes:
             row: list[object] = [n, batch]
             for train in False, True:
                 run = in_torch.ours(Workload(n, batch, 20, train), method="slem")

@@ -1,16 +1,20 @@
 """The equations that are timed, and what a contender must offer."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 import torchsde_son as son
 
 # A contender solves the workload once. It draws its own noise unless it is given the increments,
 # (steps, batch, dim). It returns the final states and, if it trains, the first layer's gradient.
-Contender = Callable[[Tensor | None], tuple[Any, Any]]
+Result = tuple[ArrayLike, ArrayLike | None]
+Contender = Callable[[Tensor | None], Result]
+
+Array = TypeVar("Array")  # of torch or of JAX
 
 
 class Workload(NamedTuple):
@@ -48,7 +52,9 @@ class Workload(NamedTuple):
 
     def equation(self) -> son.SOnSDE:
         """The equation as a user would write it, which tells the solver nothing special."""
-        return OwnNetworks(self.networks()) if self.train else OwnBrownianMotion(self.n, self.sigma)
+        if self.train:
+            return OwnNetworks(self.networks())
+        return OwnBrownianMotion(self.n, self.sigma)
 
 
 class OwnBrownianMotion(son.SOnSDE):
@@ -65,7 +71,8 @@ class OwnNetworks(son.SOnSDE):
 
     def __init__(self, model: son.NeuralSDE) -> None:
         super().__init__(model.n, noise="diagonal")
-        self.drift_net, self.diffusion_net = model.drift_net, model.diffusion_net
+        self.drift_net = model.drift_net
+        self.diffusion_net = model.diffusion_net
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         return self.drift_net(R.flatten(1))
@@ -74,6 +81,6 @@ class OwnNetworks(son.SOnSDE):
         return torch.nn.functional.softplus(self.diffusion_net(R.flatten(1)))
 
 
-def loss(R: Any) -> Any:
-    """For torch and JAX alike."""
+def loss(R: Array) -> Array:
+    """What a training step differentiates."""
     return (R[:, 0, 0] + R[:, 1, 0]).mean()
