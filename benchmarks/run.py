@@ -19,6 +19,7 @@ import features
 import growth
 import own_equations
 import peers
+import roads
 import torch
 import updates
 
@@ -27,6 +28,7 @@ def sections(out: Path) -> dict[str, Callable[[int], None]]:
     return {
         **{letter: functools.partial(peers.headline, letter) for letter in peers.WORKLOADS},
         "own": own_equations.report,
+        "roads": roads.report,
         "overhead": own_equations.overhead,
         "log": own_equations.logarithm,
         "steps": features.single_steps,
