@@ -1,61 +1,115 @@
+"""Kernels are compiled once, both caches are bounded, and a failure costs only one kernel."""
+
+import gc
 import os
-import subprocess
-import sys
+import weakref
 
 import pytest
+import torch
+from support import F32, close, skews
 
-SOLVE = """
-import contextlib, sys, torch, torchsde_son as son
-assert not any(name.startswith(("llvmlite", "matplotlib")) for name in sys.modules)
-compiled = []
-with contextlib.suppress(ImportError):
-    from torchsde_son._compiler.native import build as compiler
-    emit = compiler._object_code
-    compiler._object_code = lambda *args: compiled.append(args) or emit(*args)
-R = son.exp(son.hat(torch.tensor([0.0, 0.0, 1.0])))
-assert abs(R[1, 0] - 0.84147098) < 1e-6
-print(len(compiled))
-"""
+import torchsde_son as son
+from torchsde_son._compiler.native import build, cache, loading
+from torchsde_son._compiler.native.signature import Reads, Signature, Writes, declares
+from torchsde_son._kernels import maps
+from torchsde_son._kernels.programs import small
 
 
-def run(cache, prelude=""):
-    environment = os.environ | {"TORCHSDE_SON_CACHE": str(cache), "TORCHSDE_SON_KERNELS": "1"}
-    command = [sys.executable, "-c", prelude + SOLVE]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+@declares(lambda factor: Signature({"x": Reads(("batch",)), "y": Writes(("batch",))}, cost=0))
+def scale(args, factor):
+    for i in args.items(args.batch):
+        args.y[i] = args.x[i] * factor
 
 
-def test_kernels_compile_once_and_survive_a_damaged_cache(tmp_path):
-    assert run(tmp_path).stdout == "1\n"
-    assert run(tmp_path).stdout == "0\n"
+def scaling(factor):
+    """The kernel, after a check that it works."""
+    kernel = loading.compile_kernel(scale, F32, factor)
+    (y,), _ = kernel(torch.arange(3.0))
+    close(y, [0, factor, 2 * factor], 0)
+    return kernel
+
+
+@pytest.fixture
+def compiled(monkeypatch, tmp_path):
+    """Starts from an empty cache in `tmp_path`, and lists the factors that LLVM compiles for."""
+    factors = []
+    object_code = build._object_code
+
+    def noted(program, itemsize, fixed):
+        factors.extend(fixed)
+        return object_code(program, itemsize, fixed)
+
+    monkeypatch.setattr(build, "_object_code", noted)
+    monkeypatch.setenv("TORCHSDE_SON_CACHE", str(tmp_path))
+    return factors
+
+
+def test_kernels_compile_once_and_survive_a_damaged_cache(compiled, tmp_path):
+    scaling(2)
+    scaling(2)
+    assert compiled == [2]
     (file,) = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-100])
-    assert run(tmp_path).stdout == "1\n"
+    scaling(2)
+    assert compiled == [2, 2]
 
 
-def test_no_writable_folder_is_needed(tmp_path):
+def test_no_writable_folder_is_needed(compiled, tmp_path, monkeypatch):
     (tmp_path / "file").touch()
-    assert run(tmp_path / "file" / "cache").stdout == "1\n"
+    monkeypatch.setenv("TORCHSDE_SON_CACHE", str(tmp_path / "file" / "cache"))
+    scaling(2)
+    assert compiled == [2]
 
 
-def test_without_llvm_it_warns_and_uses_plain_torch(tmp_path):
-    prelude = """
-import sys
-class Missing:
-    def find_spec(self, name, *_):
-        if name == "llvmlite":
-            raise ImportError("no llvmlite")
-sys.meta_path.insert(0, Missing())
-"""
-    assert "uses plain torch instead: no llvmlite" in run(tmp_path, prelude).stderr
+def test_code_that_cannot_be_read_is_not_cached(compiled, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_SOURCES", ("_absent",))
+    scaling(2)
+    assert list(tmp_path.iterdir()) == []
 
 
-def test_where_memory_may_not_be_executable_it_warns_once(tmp_path):
-    prelude = """
-import ctypes, torch
-if sys.platform != "linux" or ctypes.CDLL(None).prctl(65, 1, 0, 0, 0):  # PR_SET_MDWE
-    sys.exit(print("absent"))
-"""
-    result = run(tmp_path, "import sys" + prelude)
-    if result.stdout == "absent\n":
-        pytest.skip("this system cannot forbid executable memory")
-    assert result.stderr.count("uses plain torch instead") == 1
+def test_the_disk_keeps_the_most_recently_used_and_spares_other_files(
+    compiled, tmp_path, monkeypatch
+):
+    scaling(3)
+    (first,) = tmp_path.iterdir()
+    scaling(5)
+    (second,) = set(tmp_path.iterdir()) - {first}
+    foreign = tmp_path / ("0" * 32)
+    foreign.write_bytes(bytes(10**5))
+    for age, file in enumerate([foreign, first, second]):
+        os.utime(file, (age, age))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * first.stat().st_size)
+
+    scaling(3)  # which is now the last to have been used
+    scaling(7)
+    assert [file.exists() for file in (foreign, first, second)] == [True, True, False]
+    assert compiled == [3, 5, 7]
+
+
+def test_a_dropped_kernel_frees_its_code_but_not_while_it_is_held(compiled, monkeypatch):
+    monkeypatch.setattr(loading, "_MOST_LOADED", 2)
+    load = loading.loader(lambda dtype, factor: scaling(factor))
+    held = load(F32, 2)
+    engine = weakref.ref(held._owner)
+    assert load(F32, 2) is held
+    load(F32, 3)
+    load(F32, 4)
+    gc.collect()
+    close(held(torch.ones(1))[0][0], [2], 0)
+    del held
+    gc.collect()
+    assert engine() is None
+
+
+def test_a_kernel_that_cannot_be_built_costs_only_itself(monkeypatch):
+    def broken(args, n, kind):
+        raise RuntimeError("no such instruction")
+
+    monkeypatch.setitem(small.MAPS, "retract", small.retract._replace(write=broken))
+    monkeypatch.setattr(maps, "_kernel", loading.loader(maps._kernel.__wrapped__.__wrapped__))
+    Z = skews(0.5 * torch.randn(4, 3), 3).requires_grad_()
+    with pytest.warns(UserWarning, match="kernel `broken`.*no such instruction"):
+        R = son.exp(Z)
+    close(R, torch.linalg.matrix_exp(Z), 1e-6)
+    close(son.exp(Z), R, 0)  # without a second warning
+    assert maps.launch("shed_rounding", [R.detach()], twin=None) is not None

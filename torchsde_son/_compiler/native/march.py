@@ -54,7 +54,7 @@ class Source(NamedTuple):
         if self.input.shared:
             shape = (self.input.count,)
         if self.timed:
-            return (steps, *shape)
+            shape = (steps, *shape)
         return shape
 
     def axes(self) -> Axes:
