@@ -111,6 +111,7 @@ def test_a_series_on_a_few_columns(n, columns, dtype, method, launches):
 
 
 @pytest.mark.filterwarnings("ignore:.*compile")
-def test_a_step_beyond_the_series_is_left_to_plain_torch(launches):
-    compare(OnFrames(16, 1, sigma=2.0), rotations(5, n=16)[..., :1])
+@pytest.mark.parametrize("sigma", [1.0, 3.0])
+def test_a_step_beyond_the_series_is_left_to_plain_torch(sigma, launches):
+    compare(OnFrames(16, 1, sigma), rotations(5, n=16)[..., :1])
     assert not launches

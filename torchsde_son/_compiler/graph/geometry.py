@@ -115,12 +115,15 @@ def _cayley(Z: Symbols, right: Symbols) -> Symbols:
     return solve(identity(Z) - Z * 0.5, right, pivot=False)
 
 
-def _checked_powers(Z: Symbols, series: str) -> list[Symbols]:
-    """`S`, `S^2` and `S^3` for `S = Z^2`. The last shows whether the series reaches `Z`."""
+def _powers(Z: Symbols) -> list[Symbols]:
+    """`S`, `S^2` and `S^3` for `S = Z^2`."""
     S = Z @ Z
-    powers = [S, S @ S, S @ S @ S]
-    Z.graph.flag(UNFIT, ~(squared_norm(powers[2]) <= 2 * LIMIT[series] ** 12))
-    return powers
+    return [S, S @ S, S @ S @ S]
+
+
+def _is_beyond_series(powers: Sequence[Symbols], kind: str) -> Symbols:
+    """Whether the bound `|Z|_2^12 <= |S^3|_F^2 / 2` passes the limit of the series."""
+    return ~(squared_norm(powers[2]) <= 2 * LIMIT[_SERIES_OF[kind]] ** 12)
 
 
 def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
@@ -130,7 +133,8 @@ def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
         return _closed_form(z, kind)
     if kind == "cayley":
         return _cayley(Z, Z)
-    powers = _checked_powers(Z, _SERIES_OF[kind])
+    powers = _powers(Z)
+    z.graph.flag(UNFIT, _is_beyond_series(powers, kind))
     _, even, odd = approximations(_SERIES_OF[kind], eps, len(powers))[-1]
     offset = Z + _polynomial(even, powers)
     if odd:
@@ -141,13 +145,14 @@ def _offset(z: Symbols, kind: str, eps: float) -> Symbols:
 def _offset_times(z: Symbols, X: Symbols, kind: str, eps: float) -> Symbols:
     """`_offset(z) @ X` for a few columns `X`, by products with the columns alone.
 
-    Only the check on the size of `z` multiplies whole matrices, and the backward pass skips that.
+    Only the check on a large `z` multiplies whole matrices, and the backward pass skips that.
     """
     Z = hat(z)
     terms = [Z @ X]
     if kind == "cayley":
         return _cayley(Z, terms[0])
-    _checked_powers(Z, _SERIES_OF[kind])
+    is_long = ~((z * z).sum() <= LIMIT[_SERIES_OF[kind]] ** 2)  # |z| is a cruder bound on |Z|_2
+    z.graph.flag(UNFIT, _is_beyond_series(_powers(Z), kind), implies=is_long)
     _, even, odd = approximations(_SERIES_OF[kind], eps, 4)[-1]
     coefficients = [1.0]  # of Z, Z^2, ...
     for pair in itertools.zip_longest(even, odd, fillvalue=0.0):

@@ -68,6 +68,9 @@ class Graph:
         self.operations: list[Operation] = []
         self.assumed_finite: set[int] = set()  # each `x` for which `0 * x` was taken to be zero
         self._names: dict[Input, str] = {}
+        # How many small matrices were multiplied at once. An array of such a length has an entry of
+        # each, and those are all alike, so taking it apart would only lengthen the code.
+        self.matrix_counts: set[int] = set()
         self._known: dict[Hashable, int] = {}
         self.constant(0.0)
         self.constant(1.0)
@@ -123,7 +126,8 @@ class Graph:
         shape = arrays[0].shape
         flat = [x.ravel() for x in arrays]
         most_taken_apart = _FEW
-        if name in _CHEAP and not any(self.looped[x].any() for x in flat):
+        is_cheap = name in _CHEAP and math.prod(shape) not in self.matrix_counts
+        if is_cheap and not any(self.looped[x].any() for x in flat):
             most_taken_apart = _SEVERAL
         if math.prod(shape) > most_taken_apart:
             ids = self._of_arrays(name, flat, [_sole_id(x) for x in flat])
@@ -132,12 +136,21 @@ class Graph:
         results = [self._of_scalars(name, ids) for ids in entries]
         return Symbols(self, np.array(results).reshape(shape))
 
-    def flag(self, flag: int, condition: Symbols) -> None:
-        """Have the kernel raise a flag if the condition holds anywhere."""
-        distinct = Symbols(self, np.unique(condition.ids))
-        count = distinct.sum().ids.reshape(1)
-        if count[0] != ZERO:
-            self.add("flag", [count, np.array([self.constant(flag)])], 0, active=False)
+    def flag(self, flag: int, condition: Symbols, implies: Symbols | None = None) -> None:
+        """Have the kernel raise a flag if the condition holds anywhere.
+
+        A costly condition may name a cheap one that it `implies`. The kernel then computes it only
+        when the cheap one holds.
+        """
+
+        def count(condition: Symbols) -> np.ndarray:
+            return Symbols(self, np.unique(condition.ids)).sum().ids.reshape(1)
+
+        operands = [count(condition), np.array([self.constant(flag)])]
+        if implies is not None:
+            operands.append(count(implies))
+        if operands[0][0] != ZERO:
+            self.add("flag", operands, 0, active=False)
 
     def doubt(self, reason: str, condition: Symbols) -> None:
         """Flag a condition under which the results must not be used. The `reason` is for users."""
@@ -343,6 +356,8 @@ class Symbols:
             return graph.zeros(*lead, M, N)
 
         if M * K * N <= _SEVERAL and K <= _FEW:
+            if M * N > 1:
+                graph.matrix_counts.add(math.prod(lead))
             entries = []
             for i, j in np.ndindex(M, N):
                 terms = (A[:, i, k] * B[:, k, j] for k in range(K))

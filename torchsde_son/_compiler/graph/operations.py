@@ -37,7 +37,8 @@ class Operation(NamedTuple):
     | accumulate_at | a scatter's, and a shared input | adds the sums to that input's gradient |
     | flag | a condition, a constant | raises that flag if the condition holds in any sample |
 
-    An index that is out of range, or NaN, stands for some index that is in range.
+    An index that is out of range, or NaN, stands for some index that is in range. A flag may have a
+    third operand, a cheaper condition without which its own cannot hold.
     """
 
     name: str

@@ -1,9 +1,9 @@
 """Machine code: a language for kernels, its compiler, and the one gate that launches them.
 
-| to write a program | `signature`, `arguments`, `language`, `elementary`, `tiles` |
-| to make one of a graph | `emitter`, `march` |
-| to compile it | `loading`, `build`, `cache` |
-| to launch it | `gate`, `layout`, `joining`, `launch_march` |
+- A program is written with `signature`, `arguments`, `language`, `elementary` and `tiles`.
+- A graph becomes code through `schedule`, `storage` and `emitter`, for `march` and `inline`.
+- `loading` compiles a program, with `build`, `processor` and `cache`.
+- `gate` launches it, with `layout`. `joining` and `launch_march` give its results a gradient.
 
 llvmlite is imported only when a kernel is first needed, so the package imports nothing that writes
 or builds a program until then.

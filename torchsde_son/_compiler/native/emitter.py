@@ -21,6 +21,7 @@ from .language import (
     minimum,
     repeat,
     spans,
+    when,
     where,
 )
 from .offsets import Lookup
@@ -75,7 +76,18 @@ class Emitter:
 
     def run(self) -> list[Vectors]:
         """Emit the graph's code. The outputs are in memory of their own."""
-        writers = {
+        schedule = self._schedule
+        self._storage.scalars.clear()
+        for index in range(schedule.first_guarded):
+            self._stage(index)
+        if schedule.guards:
+            with when(_holds(add_up(map(self._storage.scalar, schedule.guards)))):
+                for index in range(schedule.first_guarded, len(schedule.stages)):
+                    self._stage(index)
+        return [self._collect(ids) for ids in self._outputs]
+
+    def _stage(self, index: int) -> None:
+        others = {
             "product": self._product,
             "accumulate": self._accumulate,
             "gather": self._gather,
@@ -83,16 +95,13 @@ class Emitter:
             "accumulate_at": self._accumulate_at,
             "flag": self._flag,
         }
-        self._storage.scalars.clear()
-        for index, stage in enumerate(self._schedule.stages):
-            task = stage[0]
-            if task.is_loop:
-                self._loop(stage, index)
-            elif task.is_scalar:
-                self._scalar(task)
-            else:
-                writers[task.name](task)
-        return [self._collect(ids) for ids in self._outputs]
+        stage = self._schedule.stages[index]
+        if stage[0].is_loop:
+            self._loop(stage, index)
+        elif stage[0].is_scalar:
+            self._scalar(stage[0])
+        else:
+            others[stage[0].name](stage[0])
 
     def _collect(self, ids: np.ndarray) -> Vectors:
         vectors = Vectors(len(ids), self._width)
@@ -106,9 +115,9 @@ class Emitter:
         return vectors
 
     def _flag(self, task: Task) -> None:
-        condition, flag = task.operands
-        raised = ~self._storage.scalar(int(condition[0])).equals(0.0)
-        self._args.flag(int(self._graph.constants[int(flag[0])]), raised.any())
+        condition = self._storage.scalar(int(task.operands[0][0]))
+        flag = self._graph.constants[int(task.operands[1][0])]
+        self._args.flag(int(flag), _holds(condition))
 
     # Elementwise functions
 
@@ -264,6 +273,11 @@ class Emitter:
                     yield g, m, value.cast("fptosi", INTEGER), mask
                     pending.value = where(mask, -1.0, pending.value)
                     lane.value += 1
+
+
+def _holds(condition: Value) -> Value:
+    """Whether a condition of the graph, which is a number, holds in any lane."""
+    return (~condition.equals(0.0)).any()
 
 
 def _each(count: int) -> Iterator[Index]:

@@ -50,12 +50,12 @@ class Source(NamedTuple):
 
     def shape(self, steps: Axis, batch: Axis) -> tuple[int | Axis, ...]:
         """That of its tensor, given the lengths or the names of these two axes."""
-        shape: tuple[int | Axis, ...] = (self.pieces, batch, self.input.count // self.pieces)
+        shape: list[int | Axis] = [self.pieces, batch, self.input.count // self.pieces]
         if self.input.shared:
-            shape = (self.input.count,)
+            shape = [self.input.count]
         if self.timed:
-            shape = (steps, *shape)
-        return shape
+            shape.insert(0, steps)
+        return tuple(shape)
 
     def axes(self) -> Axes:
         return self.shape("steps", "batch")

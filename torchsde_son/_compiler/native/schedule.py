@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph.graph import FUNCTIONS, Graph
+from ..graph.operations import Operation
 
 _MOST_SLICES = 9  # into which one operation is cut, since each adds to the code
 _SHORTEST_SLICE = 16
@@ -45,6 +46,8 @@ class Schedule:
     Attributes:
         stages: The tasks, in order. A stage is one loop over several tasks, or a single task.
         stage_of: For each id, the index of the stage that computes it, or -1.
+        guards: The ids of the cheap conditions that the costly flags imply.
+        first_guarded: From this stage on, nothing need run unless one of the `guards` holds.
     """
 
     def __init__(self, graph: Graph, outputs: np.ndarray, effects: Sequence[str]) -> None:
@@ -56,9 +59,13 @@ class Schedule:
         self._pass_of = np.full(graph.count, -1)
         self._passes_of = np.zeros(graph.count, np.int64)
         self._last_loop: dict[int, int] = {}  # by its number of passes
-        for op in graph.needed(outputs, effects):
-            for task in self._slices(Task(op.name, op.operands, op.ids())):
-                self._add(task)
+
+        always, seldom = _by_need(graph.needed(outputs, effects), outputs, graph.count)
+        self.guards = [int(op.operands[2][0]) for op in seldom if op.name == "flag"]
+        self._add_all(always)
+        self.first_guarded = len(self.stages)
+        self._last_loop.clear()
+        self._add_all(seldom)
 
     def is_passed_on(self, ids: np.ndarray, stage: int) -> bool:
         """Whether a loop computes each of these `ids` in the very pass that reads it."""
@@ -66,6 +73,11 @@ class Schedule:
             return False
         same_task = (self._first_of[ids] == ids.flat[0]).all()
         return bool(same_task and (self._pass_of[ids] == np.arange(len(ids))).all())
+
+    def _add_all(self, operations: list[Operation]) -> None:
+        for op in operations:
+            for task in self._slices(Task(op.name, op.operands, op.ids())):
+                self._add(task)
 
     def _slices(self, task: Task) -> list[Task]:
         """Cut up a function of interleaved results, so that the slices can join their loop.
@@ -110,3 +122,24 @@ class Schedule:
             self.stage_of[ids].max() < stage or self.is_passed_on(ids, stage)
             for ids in task.operands
         )
+
+
+def _by_need(
+    operations: list[Operation], outputs: np.ndarray, count: int
+) -> tuple[list[Operation], list[Operation]]:
+    """The operations that every step needs, and those that only flags with a guard do."""
+    is_wanted = np.zeros(count, bool)
+    is_wanted[outputs] = True
+    always = []
+    seldom = []
+    for op in reversed(operations):
+        if op.name == "flag" and len(op.operands) == 3:
+            seldom.append(op)
+            is_wanted[op.operands[2]] = True
+        elif op.size == 0 or is_wanted[op.first : op.first + op.size].any():
+            always.append(op)
+            for ids in op.operands:
+                is_wanted[ids] = True
+        else:
+            seldom.append(op)
+    return always[::-1], seldom[::-1]

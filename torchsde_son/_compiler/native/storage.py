@@ -150,7 +150,9 @@ class Storage:
         """As `reader` for flat `ids`, but it gives `pack` neighbouring entries in one vector."""
         read = self.reader(ids)
         if _is_uniform(ids):
-            repeated = concatenate([read(0)] * pack)
+            # A new `Value`, since functions may remember their results by their operand, and a
+            # result from within one loop is not there in another.
+            repeated = Value(concatenate([read(0)] * pack).ir)
             return lambda index: repeated
         places = self._place[ids]
         if self.shared_input(ids) is None and (np.diff(places) == 1).all():
