@@ -126,7 +126,9 @@ def test_the_error_of_the_kl_is_controlled_too():
 def test_dt_max_outranks_dt_min():
     pulse = equation(lambda t, R: 1e6 * torch.exp(-((2e6 * t - 105) ** 2))[None], n=2)
     options = {"dt_max": 4e-7}
-    Rs = son.sdeint(pulse, identities(1, 2), [0, 1e-4], None, "lie_heun", 1, True, options=options)
+    Rs = son.sdeint(
+        pulse, identities(1, 2), [0, 1e-4], None, "lie_heun", 1, True, 0, 1e-7, options=options
+    )
     close(Rs[-1, 0, 1, 0], math.sin(math.pi**0.5 / 2), 1e-4)
 
 
