@@ -42,11 +42,11 @@ def determinant(R: Tensor) -> Tensor:
 def check_rotations(name: str, R: Tensor, allow_nan: bool = True) -> Tensor:
     """Refuse reflections, and matrices that no rounding explains. Return the defects.
 
-    A traced graph cannot raise, so it leaves the check out.
+    A traced graph cannot raise, so it leaves the check out unless a step can defer it.
     """
     R = R.detach()
     defects = defect(R)
-    if traced():
+    if traced() and not checks_are_deferred():
         return defects
     determinants = determinant(R)
     sound = (defects <= defect_tolerance(R.shape[-2])) & (determinants >= 0)

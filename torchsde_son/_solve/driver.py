@@ -152,7 +152,8 @@ class Driver:
     def _without_waiting(self, stretch: Stretch, y: State) -> Outcome | None:
         """Take a block with its checks deferred. If anything was amiss, undo it and give None."""
         reads_are_free = y.R.is_cpu and (unwatched() or transformed())
-        if reads_are_free or not self._may_defer:
+        should_defer = self.executor.needs_deferred_checks or not reads_are_free
+        if not (should_defer and self._may_defer):
             return None
         random = RandomState(y.R.device)
         statistics = Statistics(self.problem.inventory)

@@ -38,8 +38,10 @@ class Excess:
         angles = list(report.excess)
         drifts = [(z.a, z.h) for z in report.increments if z.a is not None]
         if drifts:
-            angles.append(_cubes(_turns(drifts), *self._layout).sum(0))
             self._last_drift = drifts[-1][0].detach()
+        drifts = [(a, h) for a, h in drifts if isinstance(h, Tensor) or h != 0]
+        if drifts:
+            angles.append(_cubes(_turns(drifts), *self._layout).sum(0))
         for angle in angles:
             self._angles = angle if self._angles is None else self._angles + angle
         if self._blocks % _SAMPLE_EVERY == 0:

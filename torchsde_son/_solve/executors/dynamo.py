@@ -32,7 +32,7 @@ def _group(
     """Times and step sizes come as tensors, so that the graph holds for all of them."""
     taken = []
     for index, draw in enumerate(noise.unbind()):
-        context = Context(times[0, index], times[1, index], lengths[index], draw, stage)
+        context = Context(times[0, index], times[1, index], lengths[index], draw, stage, True)
         y, report = step(context, y)
         taken.append((y, report))
     return taken
@@ -53,6 +53,8 @@ class Dynamo(Executor):
     A backward pass normally overwrites its saved tensors. One whose graph is `retained` must not.
     """
 
+    needs_deferred_checks = True
+
     def __init__(self, step: StepFunction, kind: str, retained: bool) -> None:
         super().__init__(step)
         equation = step.equation
@@ -62,6 +64,8 @@ class Dynamo(Executor):
         self._has_run = False
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
+        if not stretch.defers_checks:
+            raise Declined("a step needs a rare case, such as a huge increment, that no graph has.")
         taken: list[Taken] = []
         state = y
         for start in range(0, stretch.steps, _GROUP):
