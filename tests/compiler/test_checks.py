@@ -12,9 +12,11 @@ import torch
 from habits import HABITS, Equation
 from support import COARSE, F32, F64, all_close, close, rotations, with_gradients
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchsde_son as son
 from torchsde_son._compiler.capture import cache, lowering
+from torchsde_son._compiler.native import launch_march
 from torchsde_son._solve.executors import waiting
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
@@ -211,8 +213,9 @@ def test_a_branch_on_the_state_that_changes_midway_is_named(threshold):
     assert "`if (R[:, 0, 0] * threshold" in message
 
 
-def test_branches_on_the_time_in_the_adjoint():
-    assert not both(HABITS["in_phases"](5), rotations(5), end=3, entry=son.sdeint_adjoint)
+@pytest.mark.parametrize("name", ["in_phases", "torque_by_autograd", "with_a_lazy_cache"])
+def test_the_adjoint_takes_its_segments_again_alike(name):
+    assert not both(HABITS[name](5), rotations(5), end=3, entry=son.sdeint_adjoint)
 
 
 @pytest.mark.parametrize("upright", [0, 1, 5])
@@ -233,6 +236,41 @@ def test_eager_steps_have_the_last_word_on_nan(monkeypatch):
 
     monkeypatch.setattr(cache.Plan, "run", spoilt)
     assert "NaN or infinity where eager steps do not" in both(sde, rotations(5))
+
+
+def test_torch_has_the_last_word_on_a_gradient_that_is_not_finite(monkeypatch):
+    """The rows that a mask leaves out hold NaN here, which must not reach the network."""
+    sde = HABITS["network_on_some_samples"](5)
+    assert not both(sde, rotations(5))
+    load = launch_march._kernel
+
+    def spoilt(dtype, routine, backward):
+        def launch(*args):
+            outputs, flags = load(dtype, routine, backward)(*args)
+            return [x * torch.inf if backward else x for x in outputs], flags
+
+        return launch
+
+    monkeypatch.setattr(launch_march, "_kernel", spoilt)
+    assert not both(sde, rotations(5))
+
+
+def test_a_condition_that_some_sample_meets_goes_with_logqp():
+    sde = HABITS["saturated_in_place"](5)
+    sde.prior_drift = lambda t, R: R[:, 1]
+    R0 = rotations(5)
+    expected, _ = solve(sde, R0, False, logqp=True)
+    actual, message = solve(sde, R0, True, logqp=True)
+    assert not message
+    all_close(with_gradients(actual, [sde.w]), with_gradients(expected, [sde.w]), 1e-11)
+
+
+def test_under_a_mode_or_autocast_it_falls_back_without_a_wait(monkeypatch):
+    monkeypatch.setattr(torch, "compile", None)
+    with FlopCounterMode(display=False):
+        assert "a mode" in solve(Equation(scaled), rotations(5), True)[1]
+    with torch.autocast("cpu"):
+        assert "autocast" in solve(Equation(scaled), rotations(5), True)[1]
 
 
 def test_other_batches_and_numbers_need_no_new_kernel(lowerings):

@@ -51,6 +51,8 @@ def fastest_executor(
         raise Declined("it runs within a `torch.func` transform.")
     if equation.device.type == "cpu" and equation.autocast:  # where `torch.compile` gains nothing
         raise Declined("it runs under autocast, and the kernels compute in full precision.")
+    if equation.device.type == "cpu" and gate.enabled and can_record():
+        raise Declined("it runs under a tracer or a mode, which must see every operation.")
     return Dynamo(step, problem.retraction.kind, retained)
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..._common.messages import is_library
+from .tape import Arguments, Function, Keywords
 
 # The names of the events, besides those of `_EXITS`.
 READ = "read"
@@ -54,7 +55,9 @@ class Escapes(TorchFunctionMode):
         super().__init__()
         self._notes = notes
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    ) -> object:
         name = getattr(func, "__name__", "")
         kwargs = kwargs or {}
         if name in _WATCHED:
@@ -67,9 +70,7 @@ class Escapes(TorchFunctionMode):
             self._notes.note(SHAPE, args[:1])
         return result
 
-    def _watch(
-        self, name: str, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
-    ) -> object:
+    def _watch(self, name: str, function: Function, args: Arguments, kwargs: Keywords) -> object:
         respelt = _respelt(name, function, args, kwargs)
         if respelt is not None:
             return respelt
@@ -113,9 +114,7 @@ def _items(index: object) -> tuple[Any, ...]:
     return index if type(index) is tuple else (index,)
 
 
-def _respelt(
-    name: str, function: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
-) -> Tensor | None:
+def _respelt(name: str, function: Function, args: Arguments, kwargs: Keywords) -> Tensor | None:
     """The result of a call that would read a tensor as a number, found without doing so."""
     if name == "__getitem__":
         return _look_up(*args)
@@ -162,7 +161,7 @@ def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor | None:
 
 
 def _filled(
-    function: Callable[..., Tensor], position: int, args: Sequence[Any], kwargs: dict[str, Any]
+    function: Callable[..., Tensor], position: int, args: Arguments, kwargs: Keywords
 ) -> Tensor | None:
     """`torch.full_like(y, t)` and its kin."""
     options = dict(kwargs)
@@ -174,7 +173,7 @@ def _filled(
     return function(*args[:position], 0.0, **options).copy_(value)
 
 
-def _stacked(items: object, kwargs: dict[str, Any]) -> Tensor | None:
+def _stacked(items: object, kwargs: Keywords) -> Tensor | None:
     """`torch.tensor([0, t, t.sin()])`, and the like with nested lists."""
     if not isinstance(items, list | tuple) or kwargs.keys() - {"dtype", "device"}:
         return None

@@ -5,15 +5,14 @@ guard on the state is checked within the kernel, where each sample is by itself.
 the whole batch, such as `isfinite(R).all()`, is traced back to one on each sample.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._compat.torch_private import pushed, without_modes
 from .operators import READS, Operator
-from .tape import Refusal, raise_flag
+from .tape import Arguments, Function, Keywords, Refusal, raise_flag
 from .writer import Level, TapeWriter
 
 FIRST_FLAG = 2  # the bit of the first guard's flag; the kernel has flags of its own below it
@@ -33,7 +32,7 @@ class _Origin(NamedTuple):
     """The operation that made a tensor."""
 
     name: str
-    args: Sequence[Any]
+    args: Arguments
 
 
 class GuardingWriter(TapeWriter):
@@ -52,8 +51,8 @@ class GuardingWriter(TapeWriter):
         self._read: set[int] = set()
 
     def write(
-        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
-    ) -> Any:
+        self, function: Function, operator: Operator, args: Arguments, kwargs: Keywords
+    ) -> object:
         if operator.name in READS:
             with pushed(self):
                 self._guard_operator(operator.name, args, kwargs)
@@ -69,7 +68,7 @@ class GuardingWriter(TapeWriter):
             self._origins.setdefault(id(result), _Origin(operator.name, args))
         return result
 
-    def _guard_operator(self, name: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+    def _guard_operator(self, name: str, args: Arguments, kwargs: Keywords) -> None:
         if name == "allclose":
             self.guard(torch.isclose(*args, **kwargs).all())
         elif name != "equal":

@@ -5,7 +5,7 @@ is exact if `f` treats each row by itself and never asks how many there are. Any
 refused. The rows that were not selected may hold NaN, so no gradient is let through them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._compat.torch_private import without_modes
 from .guards import GuardingWriter
 from .operators import FILLS, OURS, READS, Operator, by_name
-from .tape import Refusal, tensors_in
+from .tape import Arguments, Function, Keywords, Refusal, tensors_in
 from .writer import Level
 
 _ASSIGNMENTS = {"index_put", "_index_put_impl"}
@@ -47,14 +47,14 @@ class Selections:
     def __contains__(self, x: object) -> bool:
         return id(x) in self._masks
 
-    def concern(self, operator: Operator, args: Sequence[Any]) -> bool:
+    def concern(self, operator: Operator, args: Arguments) -> bool:
         """Whether an operation must go through `run`."""
         indexes = operator.name == "index" or operator.name in _ASSIGNMENTS
         if indexes and self._mask_among(args) is not None:
             return True
         return any(x in self for arg in args for x in tensors_in(arg))
 
-    def _mask_among(self, args: Sequence[Any]) -> Tensor | None:
+    def _mask_among(self, args: Arguments) -> Tensor | None:
         """That of an indexing operation, unless its values are built into the tape."""
         writer = self._writer
         indices = args[1]
@@ -73,8 +73,8 @@ class Selections:
         return masks[0]
 
     def run(
-        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
-    ) -> Any:
+        self, function: Function, operator: Operator, args: Arguments, kwargs: Keywords
+    ) -> object:
         if operator.name == "index" or operator.name in _ASSIGNMENTS:
             mask = self._mask_among(args)
             if mask is None or args[0] in self:
@@ -82,8 +82,8 @@ class Selections:
             if operator.name == "index":
                 return self._select(args[0], mask)
             accumulates = by_name(function, args, kwargs)["accumulate"]
-            result = self._assigned(args[0], mask, args[2], accumulates)
-            return args[0].copy_(result) if operator.mutates else result
+            assigned = self._assigned(args[0], mask, args[2], accumulates)
+            return args[0].copy_(assigned) if operator.mutates else assigned
 
         selected = [x for arg in args for x in tensors_in(arg) if x in self]
         mask = self._masks[id(selected[0])]
@@ -127,12 +127,12 @@ class Selections:
 
     def _by_rows(
         self,
-        function: Any,
+        function: Function,
         operator: Operator,
-        args: Sequence[Any],
-        kwargs: Mapping[str, Any],
+        args: Arguments,
+        kwargs: Keywords,
         mask: Tensor,
-    ) -> Any:
+    ) -> object:
         name = operator.name
         if operator is OURS:
             if len(tensors_in(args)) > 1 or args[0].ndim < 2:
@@ -158,7 +158,9 @@ class Selections:
             "step. Keep every row, and choose with `torch.where`."
         )
 
-    def _reshaped(self, function: Any, x: Tensor, shape: Sequence[int], mask: Tensor) -> Tensor:
+    def _reshaped(
+        self, function: Function, x: Tensor, shape: Sequence[int], mask: Tensor
+    ) -> Tensor:
         with without_modes():
             count = int(mask.sum())  # of the rows that the real call selected
         if count == 1 and len(shape) < x.ndim and tuple(shape) == x.shape[x.ndim - len(shape) :]:
@@ -167,7 +169,7 @@ class Selections:
             raise Refusal(CHANGING_LENGTH)
         return function(x, [len(mask), *shape[1:]] if shape[0] == count else shape)
 
-    def _factors(self, name: str, args: Sequence[Any], mask: Tensor) -> list[Any]:
+    def _factors(self, name: str, args: Arguments, mask: Tensor) -> list[Any]:
         """Those of a matrix product, with zeros in the rows that were not selected."""
         left = 1 if name == "addmm" else 0
         rows = [0, 1] if name == "bmm" else [left]
@@ -179,7 +181,7 @@ class Selections:
         factors[left] = torch.where(_spread(mask, args[left]), args[left], args[left].new_zeros(()))
         return factors
 
-    def _check_axes(self, name: str, named: Mapping[str, Any], operands: Sequence[Tensor]) -> None:
+    def _check_axes(self, name: str, named: Keywords, operands: Sequence[Tensor]) -> None:
         ndim = operands[0].ndim + (name in _ADD_AN_AXIS)
         axes: list[int | None] = []
         for key in _AXES:
@@ -193,7 +195,7 @@ class Selections:
         if touches_rows or not all(x in self for x in operands):
             raise Refusal(CHANGING_LENGTH)
 
-    def _broadcast(self, operator: Operator, args: Sequence[Any], mask: Tensor) -> list[Any]:
+    def _broadcast(self, operator: Operator, args: Arguments, mask: Tensor) -> list[Any]:
         """The arguments of an elementwise operator, each with a row for every entry of the mask."""
         ndim = max(x.ndim for x in tensors_in(args))
         broadcast = list(args)

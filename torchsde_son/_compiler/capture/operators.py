@@ -1,7 +1,6 @@
 """What recording must know about torch's operators."""
 
 import functools
-from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..._compat.torch_private import is_composite, schema
 from .rules import RULES, Rule
-from .tape import tensors_in
+from .tape import Arguments, Keywords, tensors_in
 
 # They read only the shape of a tensor. The value is what they fill their result with, if it is
 # known beforehand.
@@ -96,7 +95,7 @@ def describe(function: Any) -> Operator:
     )
 
 
-def by_name(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+def by_name(function: Any, args: Arguments, kwargs: Keywords) -> dict[str, Any]:
     """All the arguments of a call, with the defaults of those that it leaves out."""
     declared = schema(function).arguments
     named = {argument.name: argument.default_value for argument in declared}
@@ -104,7 +103,7 @@ def by_name(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> di
     return named | dict(kwargs)
 
 
-def written_by(function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> list[Tensor]:
+def written_by(function: Any, args: Arguments, kwargs: Keywords) -> list[Tensor]:
     """The tensors that a call may change."""
     named = by_name(function, args, kwargs)
     written = []

@@ -6,7 +6,7 @@ call. So a solve only has to record a step to know whether an earlier solve's ke
 
 import functools
 import sys
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from ..._common.recording import RecordingMode, showing_operations
 from ..._compat.torch_private import bare_apply, storage_id, without_modes, without_subclasses
 from .escapes import Escapes
 from .operators import Operator, describe, written_by
-from .tape import Line, tensors_in
+from .tape import Arguments, Function, Keywords, Line, tensors_in
 
 LIFT = torch.ops.aten.lift_fresh.default  # what `torch.tensor` and `torch.from_numpy` end with
 _SEQUENCES = (list, tuple)
@@ -62,7 +62,7 @@ class Event(NamedTuple):
 class Call(NamedTuple):
     """The data of an `Event`, and the user's line that was running or had run last."""
 
-    args: Sequence[Any]
+    args: Arguments
     result: Any
     line: Line | None
 
@@ -148,7 +148,9 @@ class Recorder(RecordingMode):
 
     # What is recorded
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    ) -> object:
         kwargs = kwargs or {}
         operator = describe(func)
         given = (*args, *kwargs.values())
@@ -165,22 +167,22 @@ class Recorder(RecordingMode):
             )
         return result
 
-    def whole(self, function: Callable[..., Any], *args: object) -> Any:
+    def whole(self, function: Function, *args: object) -> object:
         is_differentiated = any(isinstance(x, Tensor) and x.requires_grad for x in args)
         if is_differentiated and torch.is_grad_enabled():
             return self._as_one("whole", function, args, functools.partial(_apply_whole, function))
         return self._as_one("whole", function, args, function)
 
-    def sealed(self, function: Callable[..., Any], *args: object) -> Any:
+    def sealed(self, function: Function, *args: object) -> object:
         return self._as_one("sealed", function, args, function)
 
     def _as_one(
         self,
         way: str,
-        function: Callable[..., Any],
+        function: Function,
         args: Sequence[object],
-        run: Callable[..., Any],
-    ) -> Any:
+        run: Function,
+    ) -> object:
         with without_modes(), without_subclasses():
             codes = self._encode(args)
             result = run(*args)
@@ -264,7 +266,7 @@ class Recorder(RecordingMode):
             self.externals[number] = External(x.detach().clone(), len(self.events))
 
     def _prepare_undo(
-        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
+        self, function: Function, operator: Operator, args: Arguments, kwargs: Keywords
     ) -> None:
         if operator.random:
             generator = kwargs.get("generator") or torch.default_generator
@@ -297,7 +299,7 @@ class _Whole(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, function: Callable[..., Any], *args: object) -> Any:
+    def forward(ctx: Any, function: Function, *args: object) -> object:
         ctx.function = function
         ctx.constants = {i: x for i, x in enumerate(args) if not isinstance(x, Tensor)}
         ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in args))

@@ -1,6 +1,6 @@
 """Makes a tape of a recording, by running its operations again on copies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from types import NoneType
 from typing import Any
 
@@ -14,7 +14,7 @@ from .guards import GuardingWriter
 from .masks import CHANGING_LENGTH, Selections
 from .operators import OURS, Operator, by_name, describe
 from .recorder import LIFT, Call, Event, Recorder, Use
-from .tape import Line, Refusal, Tape, tensors_in
+from .tape import Arguments, Function, Keywords, Line, Refusal, Tape, tensors_in
 from .writer import Level
 
 _DETACH = torch.ops.aten.detach.default
@@ -97,7 +97,7 @@ class _Replay:
 
     # Arguments
 
-    def _arguments(self, given: Sequence[Any], codes: Sequence[Any], event: Event) -> list[Any]:
+    def _arguments(self, given: Arguments, codes: Arguments, event: Event) -> list[Any]:
         """The arguments of a call, with copies for its tensors."""
         arguments: list[Any] = []
         for x, code in zip(given, codes, strict=True):
@@ -166,10 +166,10 @@ class _Replay:
     def _apply(
         self,
         index: int,
-        function: Any,
+        function: Function,
         operator: Operator,
-        args: Sequence[Any],
-        kwargs: Mapping[str, Any],
+        args: Arguments,
+        kwargs: Keywords,
     ) -> object:
         if self._selections.concern(operator, args):
             if operator.name == "index" and self._picks_one_of_each(index, args):
@@ -179,7 +179,7 @@ class _Replay:
             return self._writer.whole(function, *args)
         return function(*args, **kwargs)
 
-    def _picks_one_of_each(self, index: int, args: Sequence[Any]) -> bool:
+    def _picks_one_of_each(self, index: int, args: Arguments) -> bool:
         """Whether `x[mask]` has one entry for each row of the mask, and is then given a shape.
 
         A guard holds the mask to that, so a wrong answer costs only the kernel.

@@ -8,12 +8,18 @@ the inner ones start. Only the inner ones become a kernel.
 import dataclasses
 import linecache
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from ..._compat.torch_private import vmap
+
+# An operator of torch's or a function of ours, and what it is called with. torch has no public type
+# for the former, and only its schema says of which types the arguments are.
+Function: TypeAlias = Any
+Arguments: TypeAlias = Sequence[Any]
+Keywords: TypeAlias = Mapping[str, Any]
 
 
 class Line(NamedTuple):
@@ -95,7 +101,7 @@ class Value(NamedTuple):
 class Entry(NamedTuple):
     """A call. Its `results` are `View`s if it is inner, and the numbers of values if outer."""
 
-    function: Any
+    function: Function
     args: tuple[Any, ...]
     kwargs: tuple[tuple[str, Any], ...]
     results: tuple[Any, ...]

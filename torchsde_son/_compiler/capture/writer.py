@@ -6,7 +6,7 @@ torch's decomposition, and must be told which tensors autograd followed in the r
 
 import dataclasses
 import enum
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,10 +17,13 @@ from ..._compat.torch_private import decomposition, pushed, storage_id, without_
 from .operators import FILLS, OURS, Operator, describe
 from .rules import Rule
 from .tape import (
+    Arguments,
     Entry,
     Filled,
+    Function,
     Indices,
     Inner,
+    Keywords,
     Leaf,
     Line,
     Number,
@@ -229,19 +232,21 @@ class TapeWriter(RecordingMode):
 
     # Operations
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, func: Function, types: object, args: Arguments = (), kwargs: Keywords | None = None
+    ) -> object:
         return self.write(func, describe(func), args, kwargs or {})
 
-    def whole(self, function: Callable[..., Any], *args: object) -> Any:
+    def whole(self, function: Function, *args: object) -> object:
         with without_modes():
             return self.write(function, OURS, args, {})
 
-    def sealed(self, function: Callable[..., Any], *args: object) -> Any:
+    def sealed(self, function: Function, *args: object) -> object:
         return function(*args)
 
     def write(
-        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
-    ) -> Any:
+        self, function: Function, operator: Operator, args: Arguments, kwargs: Keywords
+    ) -> object:
         """Run one operation, and put it on the tape."""
         if operator.composite:
             with pushed(self):
@@ -285,7 +290,7 @@ class TapeWriter(RecordingMode):
                 "tensor instead, and keep a count in a Python `int`."
             )
 
-    def _refuse_changing_shapes(self, operator: Operator, args: Sequence[Any]) -> None:
+    def _refuse_changing_shapes(self, operator: Operator, args: Arguments) -> None:
         if operator.name == "index":
             masks = [x for x in tensors_in(args[1]) if x.dtype is torch.bool]
             if all(self.level(mask) == Level.FIXED for mask in masks):
@@ -316,13 +321,13 @@ class TapeWriter(RecordingMode):
 
     def _write_outer(
         self,
-        function: Any,
+        function: Function,
         operator: Operator,
-        args: Sequence[Any],
-        kwargs: Mapping[str, Any],
+        args: Arguments,
+        kwargs: Keywords,
         operands: Sequence[_Known],
         level: Level,
-    ) -> Any:
+    ) -> object:
         # Autograd detaches what it saves and attaches it again. So a detached value stays on its
         # graph here, and each later use says whether it is live.
         detaches = function is _DETACH
@@ -362,8 +367,8 @@ class TapeWriter(RecordingMode):
         return result
 
     def _write_inner(
-        self, function: Any, operator: Operator, args: Sequence[Any], kwargs: Mapping[str, Any]
-    ) -> Any:
+        self, function: Function, operator: Operator, args: Arguments, kwargs: Keywords
+    ) -> object:
         unsupported = None
         if operator.rule is None and operator is not OURS:
             result = self._decomposed(function, args, kwargs)
@@ -427,7 +432,7 @@ class TapeWriter(RecordingMode):
                     self.tape.assumed[root] = other.tensor.clone()
         return Indices(tuple(x.flatten().tolist()), tuple(x.shape), x.dtype)
 
-    def _decomposed(self, function: Any, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    def _decomposed(self, function: Function, args: Arguments, kwargs: Keywords) -> object:
         """The result of the simpler operators that torch writes one in, or `NotImplemented`."""
         simpler = decomposition(function)
         if simpler is None or function in self._decomposing:

@@ -148,13 +148,15 @@ def global_generators() -> tuple[object, bytes]:
 
 
 class _Variables(Table):
-    """Those that a function shares with other code: its closure's, and the globals it names."""
+    """Those that a function shares with other code: its closure's, and the globals it may count in."""
 
     def __init__(self, function: FunctionType) -> None:
         code = function.__code__
         self._cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self._globals = function.__globals__
-        self._names = [*self._cells, *(name for name in code.co_names if name in self._globals)]
+        named = (name for name in code.co_names if name in self._globals)
+        data = (name for name in named if isinstance(self._globals[name], int | list | dict))
+        self._names = [*self._cells, *data]
 
     def __getitem__(self, name: str) -> object:
         if name not in self._cells:
@@ -212,8 +214,10 @@ def shared_variables(functions: Iterable[object]) -> Names:
         function = getattr(function, "__func__", function)
         if type(function) is not FunctionType:
             continue
-        tables.append(_Variables(function))
-        for x in tables[-1].values():
+        variables = _Variables(function)
+        if variables:
+            tables.append(variables)
+        for x in variables.values():
             if isinstance(x, dict) and len(x) <= _SMALL:
                 containers[id(x)] = x
             elif type(x) is list and len(x) <= _SMALL:

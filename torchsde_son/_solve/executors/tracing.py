@@ -134,7 +134,7 @@ class Tracer:
             return self._bound(program, first, inputs, Repetition([], False))
 
         index = min(1, stretch.steps - 1)
-        with trial.tallying():
+        with trial.watching_second_step():
             second = self._record(trial.recorder(), stretch, inputs, index, first.taken[0])
         taken = [first.taken, second.taken][: index + 1]
         repetition = trial.repetition(lambda: _without_probes(taken, y))

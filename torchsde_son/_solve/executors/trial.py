@@ -63,7 +63,7 @@ class Trial:
         )
         functions = [*methods, *forwards, *(x for x in held if type(x) is FunctionType)]
         self._variables = shared_variables(functions)
-        self._generators = global_generators()
+        self._has_drawn = False  # from Python's or NumPy's generator, in the second step
         self._recorders: list[Recorder] = []
         self._counters: list[Counter] = []
 
@@ -90,21 +90,20 @@ class Trial:
         for name in self.attributes.advanced_streams():
             reason = f"a call draws from `{name}`, so steps may read different data. {_LOOK_UP}"
             raise Unrepeatable(reason, self._line_with(f".{name}"), taken())
-        if global_generators() != self._generators:
-            reason = f"it draws random numbers from Python or NumPy. {_LOOK_UP}"
-            raise Unrepeatable(reason, self._line_with("random", "rand"), taken())
 
     @contextlib.contextmanager
-    def tallying(self) -> Iterator[None]:
-        """For the second step: replace each integer that the first one changed by a `Tally`."""
+    def watching_second_step(self) -> Iterator[None]:
+        """Meanwhile, a `Tally` stands for each integer that the first step changed."""
         for container in self.attributes.changed_containers():
             raise self._changes(container)
         own = [change for change in self.attributes.changes() if change.is_count()]
         counts = own + [change for change in self._variables.changes() if change.is_count()]
         for table, name, _, _ in counts:
             table[name] = Tally()
+        generators = global_generators()
         try:
             yield
+            self._has_drawn = global_generators() != generators
             for table, name, old, new in own:
                 if type(table.get(name)) is not Tally or table[name].added != new - old:
                     raise self._changes(name)
@@ -127,6 +126,9 @@ class Trial:
         Raises:
             Unrepeatable: If it did not repeat the first.
         """
+        if self._has_drawn:
+            reason = f"it draws random numbers from Python or NumPy. {_LOOK_UP}"
+            raise Unrepeatable(reason, self._line_with("rand"), taken())
         counted = {(id(counter.table), counter.name) for counter in self._counters}
         assigned = [x for x in self.attributes.changes() if (id(x.table), x.name) not in counted]
         first, second = self._recorders
