@@ -76,6 +76,8 @@ class Escapes(TorchFunctionMode):
             return respelt
         if name == "__int__" and args[0].is_floating_point():
             args = [args[0].trunc()]  # Python sees no more of it, and this changes less often
+        elif name == "__bool__" and args[0].dtype is not torch.bool:
+            args = [args[0] != 0]
         if name in _READS:
             value = function(*args, **kwargs)
             self._notes.note(READ, args[:1], repr(value))

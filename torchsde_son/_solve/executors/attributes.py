@@ -148,7 +148,7 @@ def global_generators() -> tuple[object, bytes]:
 
 
 class _Variables(Table):
-    """Those that a function shares with other code: its closure's, and the globals it may count in."""
+    """A function's closure, and the globals that it may count in."""
 
     def __init__(self, function: FunctionType) -> None:
         code = function.__code__
