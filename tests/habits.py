@@ -280,11 +280,12 @@ def best_of_four_candidates(s, t, R):
     return best * s.w
 
 
-@habit(net(linear(9, 3)))
+@habit(net(linear(9, 3), lambda: nn.LayerNorm(3)))
 def network_on_some_samples(s, t, R):
     upright = R[:, 2, 2] > 0
     rate = R[:, 0].clone()
     rate[upright] = s.net(R[upright].flatten(1)) * R[upright, 2, 2].log()[:, None] * s.w
+    rate[~upright] += R[~upright] @ s.w
     return rate
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._compat.torch_private import without_modes
 from .guards import GuardingWriter
-from .operators import FILLS, OURS, READS, Operator, by_name
+from .operators import FILLS, OURS, READS, Operator, by_name, describe
 from .tape import Arguments, Function, Keywords, Refusal, tensors_in
 from .writer import Level
 
@@ -43,6 +43,7 @@ class Selections:
     def __init__(self, writer: GuardingWriter) -> None:
         self._writer = writer
         self._masks: dict[int, Tensor] = {}  # for each selection, `(rows,)`
+        self._unfolded: dict[int, Tensor] = {}  # for a mask that repeats each entry of another
 
     def __contains__(self, x: object) -> bool:
         return id(x) in self._masks
@@ -85,6 +86,9 @@ class Selections:
             assigned = self._assigned(args[0], mask, args[2], accumulates)
             return args[0].copy_(assigned) if operator.mutates else assigned
 
+        if operator.name in _RESHAPES:
+            return self._reshaped(function, args[0], args[1])
+
         selected = [x for arg in args for x in tensors_in(arg) if x in self]
         mask = self._masks[id(selected[0])]
         for x in selected[1:]:
@@ -99,8 +103,7 @@ class Selections:
     def pick(self, x: Tensor, mask: Tensor) -> Tensor:
         """`x[mask]` for a mask that marks one entry along its last axis, as a one-hot code does."""
         self._writer.require(mask.sum(-1) == 1, True)
-        chosen = torch.where(_spread(mask, x), x, x.new_zeros(()))
-        return chosen.sum(mask.ndim - 1, dtype=x.dtype).flatten(0, mask.ndim - 2)
+        return _zeroed(x, mask).sum(mask.ndim - 1, dtype=x.dtype).flatten(0, mask.ndim - 2)
 
     def _select(self, x: Tensor, mask: Tensor) -> Tensor:
         rows = mask.flatten().clone()
@@ -142,8 +145,8 @@ class Selections:
             raise Refusal(CHANGING_LENGTH)
         if name in _COPIES or (name in FILLS and name.endswith("_like")):
             return function(*args, **kwargs)
-        if name in _RESHAPES:
-            return self._reshaped(function, args[0], args[1], mask)
+        if name == "native_layer_norm" and len(args[1]) < args[0].ndim:
+            return function(_zeroed(args[0], mask), *args[1:])
         if name in ("mm", "addmm", "mv", "bmm"):
             return function(*self._factors(name, args, mask), **kwargs)
         if name in _ALONG_AXES or name == "permute":
@@ -158,16 +161,30 @@ class Selections:
             "step. Keep every row, and choose with `torch.where`."
         )
 
-    def _reshaped(
-        self, function: Function, x: Tensor, shape: Sequence[int], mask: Tensor
-    ) -> Tensor:
+    def _reshaped(self, function: Function, x: Tensor, shape: Sequence[int]) -> Tensor:
+        """Each row may become several, as when a matrix product folds two axes into one."""
+        mask = self._masks[id(x)]
+        mask = self._unfolded.get(id(mask), mask)
         with without_modes():
             count = int(mask.sum())  # of the rows that the real call selected
         if count == 1 and len(shape) < x.ndim and tuple(shape) == x.shape[x.ndim - len(shape) :]:
-            return x.view_as(x)  # torch drops the axes of length one from what it assigns
-        if not shape or shape[0] not in (-1, count):
+            result = x.view_as(x)  # torch drops the axes of length one from what it assigns
+        elif not shape:
             raise Refusal(CHANGING_LENGTH)
-        return function(x, [len(mask), *shape[1:]] if shape[0] == count else shape)
+        elif -1 in shape[1:] or describe(function).name == "expand":
+            result = function(x, [len(x), *shape[1:]])
+        else:
+            result = function(x, [-1, *shape[1:]])
+        pieces, rest = divmod(len(result), len(mask))
+        is_dropped = count == 1 and len(shape) < result.ndim
+        if rest or not (is_dropped or shape[0] in (-1, count * pieces)):
+            raise Refusal(CHANGING_LENGTH)
+        self._masks[id(result)] = mask
+        if pieces > 1:
+            folded = mask[:, None].expand(-1, pieces).flatten()
+            self._unfolded[id(folded)] = mask
+            self._masks[id(result)] = folded
+        return result
 
     def _factors(self, name: str, args: Arguments, mask: Tensor) -> list[Any]:
         """Those of a matrix product, with zeros in the rows that were not selected."""
@@ -178,7 +195,7 @@ class Selections:
         if name == "bmm":  # no factor is shared among the rows
             return [_shielded(x, mask) for x in args]
         factors = list(args)
-        factors[left] = torch.where(_spread(mask, args[left]), args[left], args[left].new_zeros(()))
+        factors[left] = _zeroed(args[left], mask)
         return factors
 
     def _check_axes(self, name: str, named: Keywords, operands: Sequence[Tensor]) -> None:
@@ -219,6 +236,11 @@ class Selections:
 def _spread(mask: Tensor, like: Tensor) -> Tensor:
     """A mask of the first axes, made to broadcast."""
     return mask.reshape(*mask.shape, *[1] * (like.ndim - mask.ndim))
+
+
+def _zeroed(x: Tensor, mask: Tensor) -> Tensor:
+    """With zeros for the rows that are left out, which then add no NaN to a weight's gradient."""
+    return torch.where(_spread(mask, x), x, x.new_zeros(()))
 
 
 def _shielded(x: Tensor, mask: Tensor) -> Tensor:
