@@ -36,8 +36,21 @@ def _object_code(program: Program, itemsize: int, fixed: tuple[Hashable, ...]) -
     tuning.slp_vectorization = False
     tuning.loop_unrolling = False
     passes = binding.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(parsed, passes)
+    manager = passes.getModulePassManager()
+    manager.run(parsed, passes)
+    _free(manager)
     return machine.emit_object(parsed)
+
+
+def _free(manager: binding.ModulePassManager) -> None:
+    """llvmlite never frees one, since an empty method of its first base class hides the right one.
+
+    That would leak memory with every kernel that is compiled.
+    """
+    dispose = getattr(getattr(binding, "NewPassManager", None), "_dispose", None)
+    if dispose is not None:
+        dispose(manager)
+        manager.detach()  # so that a mended llvmlite does not free it again
 
 
 def load_machine_code(
