@@ -15,7 +15,9 @@ from support import plain_torch, rotations, skews
 import torchsde_son as son
 from torchsde_son._compiler.native import gate
 
-GUARD, MARK, zones = 256, 12345.0, []
+GUARD = 256  # numbers on each side of an output
+MARK = 12345.0
+zones = []  # the outputs of one case, with their guards
 
 
 def allocate(shape, strides, dtype):
@@ -67,13 +69,14 @@ class Own(son.SOnSDE):
         return (0.3, 0.2) if x else 0.3
 
 
-class Blind(Own):
+class StateIndependent(Own):
     def drift(self, t, R):
         return self.a * t
 
 
 class Flat(torch.nn.Module):
-    noise_type, sde_type = "diagonal", "ito"
+    noise_type = "diagonal"
+    sde_type = "ito"
 
     def f(self, t, y):
         return self.a[:, :1] * y.roll(1, 1)
@@ -84,7 +87,8 @@ class Flat(torch.nn.Module):
 
 def routes(n, batch):
     """Each has its inputs, and a function of them that gives a result and any other leaves."""
-    R, v = rotations(batch, n=n, dtype=torch.float32), 0.2 * torch.randn(batch, n * (n - 1) // 2)
+    R = rotations(batch, n=n, dtype=torch.float32)
+    v = 0.2 * torch.randn(batch, n * (n - 1) // 2)
 
     def solve(sde, y0, a=None, **arguments):
         object.__setattr__(sde, "a", a)
@@ -102,7 +106,7 @@ def routes(n, batch):
         ([R, v], lambda R, a: solve(Own(n, "isotropic"), R, a, options={"compile": n == 3})),
         ([R, v, v[:, :2]], lambda R, a, x: solve(Own(n, "isotropic", vector_dim=2), (R, x), a)),
         ([R[..., :2], v], lambda X, a: solve(Own(n, "isotropic", columns=2), X, a)),
-        ([R, v], lambda R, a: solve(Blind(n, "isotropic", state_dependent=False), R, a)),
+        ([R, v], lambda R, a: solve(StateIndependent(n, "isotropic", state_dependent=False), R, a)),
         ([R, v], lambda R, a: solve(Flat(), R, a)),
         ([R], neural),
     ]
@@ -128,13 +132,16 @@ def outcome(inputs, function, oddities, change, victim):
 
 
 def main(cases):
-    gate.allocate, choose, compared = allocate, random.Random(0), 0
+    gate.allocate = allocate
+    choose = random.Random(0)
+    compared = 0
     warnings.simplefilter("ignore")
     for case in range(cases):
         torch.manual_seed(case)
         inputs, function = choose.choice(routes(choose.choice([3, 5]), choose.choice([2, 7, 17])))
         oddities = [choose.choice(ODDITIES[: choose.choice([1, 14, 14])]) for _ in inputs]
-        change, victim = choose.choice(CHANGES), choose.randrange(20)
+        change = choose.choice(CHANGES)
+        victim = choose.randrange(20)
         actual = outcome(inputs, function, oddities, change, victim)
         with plain_torch():
             # A kernel may keep its own copy of what was changed, and then gives the true gradient.

@@ -81,6 +81,23 @@ def test_a_thousand_rotations_are_one_kernel(launches):
     all_close([actual], [son.sdeint(sde, R, [0, 0.1], dt=0.01, seed=0)], 1e-5)
 
 
+class Spin(son.SOnSDE):
+    """All the rotations of a sample take the very same increment."""
+
+    def __init__(self):
+        super().__init__(3, "isotropic", rotations=16)
+        self.rate = nn.Parameter(torch.tensor([0.3, -0.2, 0.5]))
+
+    def drift(self, t, R):
+        return (self.rate * R[:, :1, 0]).expand(-1, 16, -1)
+
+
+@pytest.mark.sweep
+def test_many_rotations_with_one_increment(launches):
+    compare(Spin(), rotations(9, 16), "slem")
+    assert launches
+
+
 class OnFrames(son.SOnSDE):
     def __init__(self, n, columns, sigma):
         super().__init__(n, "isotropic", columns=columns)

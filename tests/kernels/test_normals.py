@@ -25,7 +25,8 @@ def test_threefry_gives_the_published_words(key, counter, words):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 5e-6), (F64, 2e-14)])
 def test_kernel_equals_plain(dtype, tolerance):
-    key, scales = (0xDEADBEEF, 7), np.array([1.0, 0.5, 2.0])
+    key = (0xDEADBEEF, 7)
+    scales = np.array([1.0, 0.5, 2.0])
     plain = plain_normals(key, 5, torch.tensor(scales, dtype=dtype), torch.arange(5001))[:, :10_001]
     close(normals(key, 5, scales, [10_001], dtype, CPU), plain, tolerance)
 

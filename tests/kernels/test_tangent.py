@@ -17,11 +17,13 @@ def test_kernel_equals_geoopts_projection_on_the_group(n, dtype):
         z = function(R, U.mT)
         return type(z.grad_fn).__name__, with_gradients(z, [v, U])
 
-    (node, fast), (_, plain) = through(tangent.coordinates), through(tangent.plain_coordinates)
+    node, fast = through(tangent.coordinates)
+    _, plain = through(tangent.plain_coordinates)
+    tolerance = {F32: 2e-5, F64: 1e-12}[dtype]
     assert node == "_AttachedBackward"
-    all_close(fast, plain, 1e-12 if dtype == F64 else 2e-5)
+    all_close(fast, plain, tolerance)
     directions = rotations(11, n=n)[:, None] @ basis(n)
-    close(fast[0], (directions * U.mT[:, None]).sum((-2, -1)) / 2, 1e-12 if dtype == F64 else 2e-5)
+    close(fast[0], (directions * U.mT[:, None]).sum((-2, -1)) / 2, tolerance)
 
 
 @pytest.mark.parametrize("n", [3, 4])
@@ -29,5 +31,6 @@ def test_second_derivatives(n):
     def function(v, U):
         return tangent.coordinates(torch.linalg.matrix_exp(skews(v, n)), U)
 
-    v, U = torch.randn(2, n * (n - 1) // 2, dtype=F64), torch.randn(2, n, n, dtype=F64)
+    v = torch.randn(2, n * (n - 1) // 2, dtype=F64)
+    U = torch.randn(2, n, n, dtype=F64)
     assert torch.autograd.gradgradcheck(function, (v.requires_grad_(), U.requires_grad_()))
