@@ -18,6 +18,7 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the checks fork
 
 PACKAGE = Path(son.__file__).parent
 PRIVATE_NAMES = re.findall(r'_find\(\s*"([\w.]+:[\w.]+)"', Path(torch_private.__file__).read_text())
+PRIVATE_NAMES.remove("torch._C:DisableTorchFunction")  # it only stands in for another
 COMMON_NAMES = [  # one that has a stand-in, one that kernels need, and one that recording needs
     "torch._C:_dynamo.guards._empty_strided_cpu",
     "torch._C:_len_torch_dispatch_stack",
