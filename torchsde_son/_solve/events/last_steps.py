@@ -1,6 +1,5 @@
 """Each sample's last step: its times, the path within it, and the events along that path."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._common.arrays import to_device
+from ..._common.modes import is_differentiated
+from ..._common.stage import Stage
 from ..._equation.space import State
 from ..._schemes.dopri5 import bracket
 from ..._time.grid import Block
@@ -99,6 +100,8 @@ class LastSteps:
         self.event = event
         self.spans = spans
         self.start = start
+        self._early = problem.stage()
+        self._late = self._early._replace(side=-self._early.side)
         space = event.space
         end = space.unflatten(notes.end)
         self.chord = space.chord(start, end)
@@ -123,7 +126,7 @@ class LastSteps:
         TorchScript can read `t` unseen by `Event.reads_time`.
         """
         with torch.no_grad():
-            again = self._at(self.spans.starts[:1].squeeze(), True, end)
+            again = self._at(self._shaped(self.spans.starts), True, end)
         rounding = torch.finfo(values.dtype).eps ** 0.5
         return torch.allclose(again, values, rounding, rounding)
 
@@ -150,56 +153,57 @@ class LastSteps:
         """
         y = detached_unless(wanted, y)
         times = self.seen_time(fraction)
+        if not self.is_timed:
+            return self._at(self._shaped(times), True, y)
         if self.problem.times.values.ndim > 1:
             early = self._at(times, True, y)
-            if not self.is_timed:
-                return early
             return torch.where(fraction[:, None] < 0.5, early, self._at(times, False, y))
-        if not self.is_timed:
-            return self._at(times[:1].squeeze(), True, y)
 
-        rows = []
-        terms = []
-        for samples, t, is_early, weights in self._nodes(times, on_host(wanted), y.R.dtype):
-            index = torch.tensor(samples, device=y.R.device)
-            is_read = torch.zeros_like(wanted).index_fill(0, index, True)
-            values = self._at(t, is_early, detached_unless(is_read, y))[index]
-            rows.append(index)
-            terms.append(values * values.new_tensor(weights)[:, None])
-        total = y.R.new_zeros(len(y.R), self.event.count)
-        return total.index_add(0, torch.cat(rows), torch.cat(terms)) if rows else total
+        marked = np.flatnonzero(on_host(wanted))
+        if not len(marked):
+            return y.R.new_zeros(len(y.R), self.event.count)
+        marked = marked[np.argsort(self.spans.first[marked], kind="stable")]
+        borders = np.flatnonzero(np.diff(self.spans.first[marked])) + 1
+        each = [self._in_one_step(samples, times, y) for samples in np.split(marked, borders)]
+        values = y.R.new_zeros(len(y.R), self.event.count)
+        return values.index_copy(0, torch.tensor(marked, device=y.R.device), torch.cat(each))
+
+    def _in_one_step(self, samples: np.ndarray, times: np.ndarray, y: State) -> Tensor:
+        """The events of some samples that share a step, each at its own of the `times`."""
+        index = torch.tensor(samples, device=y.R.device)
+        if is_differentiated(y.R):
+            is_read = y.R.new_zeros(len(y.R), dtype=torch.bool).index_fill(0, index, True)
+            y = detached_unless(is_read, y)
+        nodes, weights = _interpolation(times[samples], _NODES[y.R.dtype])
+        is_early = (nodes - self.spans.first[samples[0]]) / self.spans.h[samples[0]] < 0.5
+        calls = zip(self.problem.clock.each(nodes), is_early, strict=True)
+        values = torch.stack([self.event(self._stage(early), t, y)[index] for t, early in calls])
+        factors = values.new_tensor(weights)[..., None]
+        return torch.where(factors == 0, 0, values * factors).sum(0)
+
+    def _shaped(self, times: np.ndarray) -> np.ndarray:
+        """For an event that ignores its `t`: all the times, or one if the samples share theirs."""
+        return times if self.problem.times.values.ndim > 1 else times[:1].squeeze()
 
     def _at(self, times: np.ndarray, is_early: bool, y: State) -> Tensor:
+        return self.event(self._stage(is_early), self.problem.clock.tensor(times), y)
+
+    def _stage(self, is_early: bool) -> Stage:
         """A time within rounding of a jump is on the side of it where the step lies."""
-        stage = self.problem.stage()
-        if not is_early:
-            stage = stage._replace(side=-stage.side)
-        return self.event(stage, self.problem.clock.tensor(times), y)
+        return self._early if is_early else self._late
 
-    def _nodes(
-        self, times: np.ndarray, wanted: np.ndarray, dtype: torch.dtype
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, bool, np.ndarray]]:
-        """For each call: the samples, its time, whether that is early in the step, and weights.
 
-        Where many samples have different times in one step, a polynomial stands in between.
-        """
-        spans = self.spans
-        count = _NODES[dtype]
-        marked = np.flatnonzero(wanted)
-        marked = marked[np.argsort(spans.first[marked], kind="stable")]
-        steps = np.split(marked, np.flatnonzero(np.diff(spans.first[marked])) + 1)
-        for samples in filter(len, steps):
-            own = times[samples]
-            nodes = np.unique(own)
-            is_exact = len(nodes) <= count
-            if not is_exact:
-                chebyshev = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-                nodes = np.unique(nodes[0] + (nodes[-1] - nodes[0]) * chebyshev)
-            for node in nodes:
-                is_early = (node - spans.first[samples[0]]) / spans.h[samples[0]] < 0.5
-                if is_exact:
-                    yield samples[own == node], np.array(node), is_early, np.ones(1)
-                else:
-                    others = nodes[nodes != node]
-                    weights = ((own[:, None] - others) / (node - others)).prod(1)
-                    yield samples, np.array(node), is_early, weights
+def _interpolation(times: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At `most` so many nodes, and the weights `(nodes, times)` that give a function at the times.
+
+    The nodes are the times themselves if those are few enough, and otherwise Chebyshev's.
+    """
+    nodes = np.unique(times)
+    if len(nodes) <= most:
+        return nodes, (nodes[:, None] == times).astype(float)
+    chebyshev = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
+    nodes = np.unique(nodes[0] + (nodes[-1] - nodes[0]) * chebyshev)
+    is_other = ~np.eye(len(nodes), dtype=bool)
+    gaps = np.where(is_other, nodes[:, None] - nodes, 1)
+    ratios = (times[:, None, None] - nodes) / gaps
+    return nodes, ratios.prod(-1, where=is_other).T

@@ -41,8 +41,6 @@ def first_passage(
     y0 = problem.y0
     if not len(y0.R):
         return y0.R.new_zeros(0, dtype=problem.clock.dtype), y0
-    # The event is code of the user's, so it is compiled only on request, and watched like the rest.
-    problem.inventory = Inventory(types.SimpleNamespace(sde=problem.sde, event=function))
     with full_precision(y0.R.device):
         t0 = problem.start_time()
         event = Event(function, direction, problem.form.space, problem.stage(), t0, y0)
@@ -78,6 +76,11 @@ class _Passage:
         with full_precision(device):
             notes = self._first_notes()
             units = self._units()
+        # The event is the user's code too: it is compiled only on request, and watched likewise.
+        held = types.SimpleNamespace(
+            sde=problem.sde, event=self._event.function, ours=(self._event.direction, units)
+        )
+        problem.inventory = Inventory(held)
         step = EventStep(
             problem.scheme,
             problem.equation,
