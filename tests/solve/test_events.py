@@ -385,7 +385,7 @@ class TestGradientsWithNoise:
             assert error < largest_error
             assert (each - truth).mean().abs() < 4 * error
 
-    @pytest.mark.parametrize("method", ["slem", "lie_heun"])
+    @pytest.mark.parametrize("method", ["slem", pytest.param("lie_heun", marks=pytest.mark.sweep)])
     def test_the_exit_from_an_interval(self, method):
         """By Wald's identity, and the chance of leaving at the top from the scale function."""
         parameters = [leaf(value, self.COUNT) for value in (1.0, 1.0, 0.5, 0.1)]

@@ -90,7 +90,7 @@ class CoordinateEquation(EquationOfMethods):
         is_ambiguous = self.batch > 1 and self.batch in other_lengths
         self._unchecked = set(self.methods) if checks_axes and is_ambiguous else set()
         # What an equation sees that claims to ignore the state. If it does not, it fails loudly.
-        self._stand_in = None if self.state_dependent else _not_a_number(y)
+        self.stand_in = None if self.state_dependent else _not_a_number(y)
 
     def _readers_for(self, role: str, copies: bool) -> list[Reader]:
         """One for each coefficient that the method returns."""
@@ -106,7 +106,7 @@ class CoordinateEquation(EquationOfMethods):
         ]
 
     def evaluate(self, role: str, at: Moment, y: State) -> Sequence[Tensor | None]:
-        arguments = self.space.arguments(self._stand_in or y)
+        arguments = self.space.arguments(self.stand_in or y)
         if role in self._unchecked and not (traced() or transformed()):
             result = self._call_and_check_axes(role, at, arguments)
         else:

@@ -46,6 +46,7 @@ class Equation(abc.ABC):
     channels: int
     spare_channel = False
     state_dependent = True
+    stand_in: State | None = None  # the NaN that is shown in place of a state that is not read
     shares_a_call = False
 
     def __init__(

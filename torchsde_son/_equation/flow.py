@@ -36,7 +36,7 @@ class FlowEquation(CoordinateEquation):
         super().__init__(sde, space, y, batch_shape, names, direction=direction, holds=True)
         self.logqp = True
         self.state_dependent = True
-        self._stand_in = None
+        self.stand_in = None
         self._probes = probes
 
     def is_noisy(self) -> bool:

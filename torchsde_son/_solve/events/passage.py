@@ -77,9 +77,9 @@ class _Passage:
             notes = self._first_notes()
             units = self._units()
         # The event is the user's code too: it is compiled only on request, and watched likewise.
-        held = types.SimpleNamespace(
-            sde=problem.sde, event=self._event.function, ours=(self._event.direction, units)
-        )
+        # Tensors that are known to be constant spare the compiler a second trace.
+        constants = self._event.direction, units, problem.equation.stand_in
+        held = types.SimpleNamespace(sde=problem.sde, event=self._event.function, ours=constants)
         problem.inventory = Inventory(held)
         step = EventStep(
             problem.scheme,
