@@ -94,10 +94,6 @@ class Equation(abc.ABC):
         with torch.autocast(self.device.type, self.autocast, cache_enabled=False):
             return at.stage.run(function, at.t, *args)
 
-    def scales(self, b: Tensor) -> Tensor:
-        """Isotropic or diagonal noise as something that broadcasts to `(batch, size)`."""
-        return b
-
     # Increments
 
     def increment(

@@ -102,7 +102,7 @@ class EventStep(StepFunction):
         if self.equation.noise == "general":
             spread = torch.where(active[..., None], b, 0) * _for_matrices(root)
         else:
-            spread = torch.where(active, self.equation.scales(b), 0) * root
+            spread = torch.where(active, b, 0) * root
         deviations = self._deviations(step.start, y, notes.before, spread, notes)
         notes = notes._replace(variance=deviations.square().sum(-1))
         deviations = deviations.detach()
