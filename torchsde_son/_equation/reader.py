@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from types import NoneType
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from torch import Tensor
 from .._common.modes import unwatched
 from .shapes import Shape, Shapes
 from .space import Space
+
+Numbers = TypeVar("Numbers")  # a number or None, or a pair of those
 
 _NUMBERS = (float, int, NoneType)
 _NOTES = {
@@ -51,30 +54,28 @@ class Reader:
         for layout, (name, note) in zip(self._layouts, wordings, strict=True):
             tail = () if kind == "isotropic" else (layout[-1], *self._columns)
             self._shapes.append(Shapes(name, batch_shape or (1,), layout[:-1], tail, note, space.n))
-        self._last_numbers: tuple[Sequence[object], Tensor | None] = ((), None)
+        self._last_numbers: object = None
+        self._last_coefficient: Tensor | None = None
 
     def read(self, result: object, like: Tensor) -> Tensor | None:
         """The coefficient as an `Equation` gives it, with the dtype and device of `like`."""
-        values = self._values(result)
-        if type(values[0]) in _NUMBERS and type(values[-1]) in _NUMBERS and unwatched():
-            return self._read_numbers(values, like)
-        coefficient = self._joined(values, like)
-        if coefficient is None or not self._copies:
-            return coefficient
-        if coefficient.requires_grad or len(values) > 1:  # it is no buffer, or was copied to join
-            return coefficient
-        return coefficient.clone()
+        if self._space.vector_dim:
+            pair = self._as_pair(result)
+            if type(pair[0]) in _NUMBERS and type(pair[1]) in _NUMBERS:
+                return self._read_numbers(self._read_pair, pair, like)
+            return self._read_pair(pair, like)
+        if type(result) in _NUMBERS:
+            return self._read_numbers(self._read_one, result, like)
+        return self._read_one(result, like)
 
     def check_samples(self, result: object, axes_of: Callable[[Tensor], set[int]]) -> None:
         """Refuse a result whose samples lie along another axis than its shape suggests."""
-        for shapes, value in zip(self._shapes, self._values(result), strict=True):
+        values = self._as_pair(result) if self._space.vector_dim else [result]
+        for shapes, value in zip(self._shapes, values, strict=True):
             if isinstance(value, Tensor):
                 shapes.check_samples(value, axes_of(value))
 
-    def _values(self, result: object) -> tuple[object, ...]:
-        """That for the rotations, and that for the vector if there is one."""
-        if not self._space.vector_dim:
-            return (result,)
+    def _as_pair(self, result: object) -> tuple[object, ...]:
         if result is None:
             return None, None
         if isinstance(result, (tuple, list)) and len(result) == 2:
@@ -84,20 +85,33 @@ class Reader:
             f"{type(result).__name__}. Either of the two may be None."
         )
 
-    def _read_numbers(self, values: Sequence[object], like: Tensor) -> Tensor | None:
+    def _read_numbers(
+        self, read: Callable[[Numbers, Tensor], Tensor | None], numbers: Numbers, like: Tensor
+    ) -> Tensor | None:
         """Numbers are mostly the same at every step, so their tensor is kept."""
-        if values != self._last_numbers[0]:
+        if torch.compiler.is_compiling():
+            return read(numbers, like)
+        if numbers != self._last_numbers:
+            if not unwatched():
+                return read(numbers, like)
             with torch.inference_mode(False):  # a later step may have to save it for autograd
-                self._last_numbers = (values, self._joined(values, like))
-        return self._last_numbers[1]
+                self._last_coefficient = read(numbers, like)
+            self._last_numbers = numbers
+        return self._last_coefficient
 
-    def _joined(self, values: Sequence[object], like: Tensor) -> Tensor | None:
-        rotational = self._shapes[0].read(values[0], like)
-        if len(values) == 1:
-            if rotational is None or self._space.single:
-                return rotational
-            return self._flattened(rotational, rotational.shape[0], self._layouts[0])
-        linear = self._shapes[1].read(values[1], like)
+    def _read_one(self, value: object, like: Tensor) -> Tensor | None:
+        coefficient = self._shapes[0].read(value, like)
+        if coefficient is None:
+            return None
+        if self._space.axes:
+            coefficient = self._flattened(coefficient, coefficient.shape[0], self._layouts[0])
+        if self._copies and not coefficient.requires_grad:
+            return coefficient.clone()
+        return coefficient
+
+    def _read_pair(self, pair: Sequence[object], like: Tensor) -> Tensor | None:
+        rotational = self._shapes[0].read(pair[0], like)
+        linear = self._shapes[1].read(pair[1], like)
         if rotational is None and linear is None:
             return None
         if rotational is None:
