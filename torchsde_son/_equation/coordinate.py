@@ -88,9 +88,13 @@ class CoordinateEquation(EquationOfMethods):
 
         other_lengths = {space.n, space.dim, self.channels, space.vector_width, *space.shape}
         is_ambiguous = self.batch > 1 and self.batch in other_lengths
-        self._unchecked = set(self.methods) if checks_axes and is_ambiguous else set()
+        self._unchecked: set[str] = set()
+        if checks_axes and is_ambiguous:
+            self._unchecked.update(self.methods)
         # What an equation sees that claims to ignore the state. If it does not, it fails loudly.
-        self.stand_in = None if self.state_dependent else _not_a_number(y)
+        self.stand_in: State | None = None
+        if not self.state_dependent:
+            self.stand_in = _not_a_number(y)
 
     def _readers_for(self, role: str, copies: bool) -> list[Reader]:
         """One for each coefficient that the method returns."""

@@ -74,7 +74,9 @@ def pullback_with_extras(
     if torch.is_grad_enabled() and not recorder():
         ties = [y.flatten()[:0].sum() for y in after if y.requires_grad]
     with _building_a_graph():
-        x = sum(ties, x) if ties else probe(x)
+        if not ties:
+            x = probe(x)
+        x = sum(ties, x)
         value, extras = function(x)
 
     def product(cotangent: Tensor) -> Tensor:

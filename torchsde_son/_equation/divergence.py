@@ -37,7 +37,9 @@ class Girsanov(NamedTuple):
         b: Tensor | None,
     ) -> Tensor:
         """That of a step of length `h`, `(batch, 1)`. Any leading axes of steps are kept."""
-        noise = "isotropic" if b is None else self.noise
+        noise = self.noise
+        if b is None:  # zero noise is a scale of zero, whatever its kind
+            noise = "isotropic"
         a = self._or_zero(a, y)
         prior = self._or_zero(prior, y)
         b = self._or_zero(b, y)
@@ -87,7 +89,9 @@ class Girsanov(NamedTuple):
         if _any(report, is_singular):
             motion = frames.motion_of_frames(y.R, gap)
             reach = frames.reach(y.R, b)
-            length = h.unsqueeze(-1) if space.axes and isinstance(h, Tensor) else h
+            length = h
+            if space.axes and isinstance(h, Tensor):
+                length = h.unsqueeze(-1)
             kl = self._general(report, length, motion, motion.new_zeros(1, 1), reach)
             if space.axes:
                 kl = kl.sum(-2)
@@ -135,7 +139,9 @@ def general(
     # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
     size = (a.detach().abs() + prior.detach().abs()).sum(-1) + b.detach().square().sum((-2, -1))
     eps = torch.finfo(b.dtype).eps
-    coarse = 4 * torch.finfo(autocast).eps if autocast else 0.0
+    coarse = 0.0
+    if autocast:
+        coarse = 4 * torch.finfo(autocast).eps
     u, missed = least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse)
     return reported(_energy(u, h, direction), missed), missed
 

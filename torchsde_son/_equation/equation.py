@@ -108,7 +108,9 @@ class Equation(abc.ABC):
         if correction is None:
             return z
         # The correction comes from the variance, so it goes with |h|.
-        sign = self.direction if sde_type == "ito" else -self.direction
+        sign = self.direction
+        if sde_type == "stratonovich":
+            sign = -sign
         if a is None:
             return z._replace(a=sign * correction)
         return z._replace(a=a.add(correction, alpha=sign))
@@ -173,7 +175,9 @@ class Equation(abc.ABC):
             a, b = self.coefficients(at, y)
             return b, a
 
-        a = None if self.shares_a_call else self.drift(at, y)
+        a = None
+        if not self.shares_a_call:
+            a = self.drift(at, y)
         subject = Subject(diffusion_and_drift, "diffusion", _PURPOSE, self.autocast)
         linear = linearize(subject, self.space, at, y)
         if self.shares_a_call:

@@ -16,6 +16,10 @@ from .increment import Increment
 from .report import Moment
 from .space import Space, State
 
+_ATTRIBUTES = {
+    "noise_type": ("diagonal", "scalar", "additive", "general"),
+    "sde_type": ("ito", "stratonovich"),
+}
 # torchsde's methods, by their keys in `names`.
 NAMES = {
     "drift": "f",
@@ -36,16 +40,15 @@ _COEFFICIENTS = {
 }
 
 
-def check_attributes(sde: Any) -> None:
+def check_attributes(sde: object) -> None:
     """Refuse what is no SDE in torchsde's sense."""
-    for name in ("noise_type", "sde_type"):
+    for name, choices in _ATTRIBUTES.items():
         if not hasattr(sde, name):
             raise ValueError(
                 f"`sde` has no attribute `{name}`. Pass an instance of a subclass of `SOnSDE`, or "
                 f"a torchsde SDE, not this {type(sde).__name__}."
             )
-    check_choice("noise_type", sde.noise_type, ("diagonal", "scalar", "additive", "general"))
-    check_choice("sde_type", sde.sde_type, ("ito", "stratonovich"))
+        check_choice(name, getattr(sde, name), choices)
 
 
 class _Call(NamedTuple):
@@ -72,7 +75,7 @@ class FlatEquation(Equation):
         logqp: bool,
         direction: int,
         batch_shape: tuple[int, ...],
-        bm: Any,
+        bm: object,
     ) -> None:
         super().__init__(sde, y, logqp, direction, batch_shape)
         self.space = Space(y.R.shape[-1])
@@ -86,12 +89,12 @@ class FlatEquation(Equation):
         self._unused_calls: dict[str, _Call] = {}
         self.channels = self._count_channels(at, y, bm)
 
-    def _count_channels(self, at: Moment, y: State, bm: Any) -> int:
+    def _count_channels(self, at: Moment, y: State, bm: object) -> int:
         if self._is_diagonal:
             return self.space.flat_size
         if self.sde.noise_type == "scalar":
             return 1
-        if bm is not None and self._first_of("g_prod", "f_and_g_prod"):
+        if hasattr(bm, "shape") and self._first_of("g_prod", "f_and_g_prod"):
             return int(bm.shape[-1])
         flat = self.space.flatten(y)
         name = self._first_of("f_and_g", "g")
@@ -111,7 +114,9 @@ class FlatEquation(Equation):
 
     def _run(self, name: str, at: Moment, y: State, *dW: Tensor) -> dict[str, Tensor]:
         """Call a method such as `f_and_g`, and give its checked results by name."""
-        earlier = self._unused_calls.pop(name, None) if self._unused_calls else None
+        earlier = None
+        if self._unused_calls:
+            earlier = self._unused_calls.pop(name, None)
         if earlier and earlier.R is y.R:
             result = earlier.result
         else:

@@ -97,9 +97,11 @@ def linearize(subject: Subject, space: Space, at: Moment, y: State) -> Lineariza
         at.report.derivatives.append("compared")
     else:
         at.report.derivatives.append("followed")
-    other = others[0] if others else None
+    other = next(iter(others), None)
     connected = any(part.requires_grad for part in parts)
-    return Linearization(value if value.ndim else None, other, product, connected)
+    if not value.ndim:
+        return Linearization(None, other, product, connected)
+    return Linearization(value, other, product, connected)
 
 
 def _refuse_mixing(subject: Subject, value: Tensor, product: Linear) -> None:

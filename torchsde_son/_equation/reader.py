@@ -81,8 +81,8 @@ class Reader:
         if isinstance(result, (tuple, list)) and len(result) == 2:
             return tuple(result)
         raise TypeError(
-            f"With `vector_dim`, the {self._source} must be a pair, for R and for x, but is a "
-            f"{type(result).__name__}. Either of the two may be None."
+            f"With `vector_dim`, a method must return a pair, for R and for x, but the "
+            f"{self._source} is a {type(result).__name__}. Either of the two may be None."
         )
 
     def _read_numbers(

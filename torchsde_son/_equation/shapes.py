@@ -53,7 +53,7 @@ class Shapes:
         self._note = note
         self._n = n
         self._full = (batch, *axes, *tail)
-        self._canonical = self._full if tail else (*self._full, 1)
+        self._canonical = (batch, *axes, *(tail or (1,)))
         self._accepted = _accepted(batch, axes, tail)
 
     def read(self, value: object, like: Tensor) -> Tensor | None:
