@@ -1,9 +1,11 @@
 """Equations, Brownian motions and plain references. No reference calls the package."""
 
 import contextlib
+import itertools
 import math
 
 import numpy as np
+import pytest
 import torch
 import torchsde
 from scipy.stats import special_ortho_group
@@ -17,6 +19,16 @@ METHODS = [*EULER, "lie_heun", "lie_milstein", "lie_weak2"]
 NOISES = ["isotropic", "diagonal", "general"]
 TYPES = ["ito", "stratonovich"]
 COARSE = "ignore:.*is coarse"
+
+
+def a_third_of(*axes):
+    """All combinations, of which a third, spread evenly over each axis, is run by default."""
+    cases = []
+    for numbered in itertools.product(*map(enumerate, axes)):
+        indices, values = zip(*numbered, strict=True)
+        marks = [pytest.mark.sweep] if sum(indices) % 3 else []
+        cases.append(pytest.param(*values, marks=marks))
+    return cases
 
 
 def close(actual, expected, tolerance=1e-12):

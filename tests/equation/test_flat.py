@@ -12,6 +12,7 @@ from support import (
     Flat,
     Recorded,
     Wavy,
+    a_third_of,
     all_close,
     close,
     equation,
@@ -44,9 +45,7 @@ def test_flat_coefficients_include_the_pinning_drift(noise, sde_type, frame):
     close(sde.g_prod(t, y, v), (Flat(sde).g(t, y) @ v[..., None])[..., 0])
 
 
-@pytest.mark.parametrize("sde_type", TYPES)
-@pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "noise", "sde_type"), a_third_of(METHODS, NOISES, TYPES))
 def test_every_route_gives_the_same_path_and_gradients(method, noise, sde_type):
     """That includes the projection of a flat SDE, where geoopt's would double each increment."""
     sde, R0 = Wavy(3, noise, sde_type), rotations(2).requires_grad_()
@@ -122,7 +121,9 @@ def test_noise_that_is_tangent_only_at_the_start_is_noticed():
 
 
 @pytest.mark.filterwarnings("ignore:.*not tangent")
-@pytest.mark.parametrize("method", ["stasp", "lie_milstein", "lie_weak2"])
+@pytest.mark.parametrize(
+    "method", ["stasp", "lie_milstein", pytest.param("lie_weak2", marks=pytest.mark.sweep)]
+)
 def test_logqp_takes_the_extra_channel_that_torchsde_needs_for_diagonal_noise(method):
     sde = plain_sde(
         "ito", "diagonal", f=lambda t, y: y.cos(), h=lambda t, y: y, g=lambda t, y: 2 + y

@@ -11,6 +11,7 @@ from support import (
     F64,
     METHODS,
     NOISES,
+    a_third_of,
     all_close,
     basis,
     close,
@@ -51,9 +52,7 @@ class Steered(son.SOnSDE):
         return {"general": b, "diagonal": b[..., 0], "isotropic": b[:, 0, 0]}[self.noise]
 
 
-@pytest.mark.parametrize("blind", [False, True])
-@pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "noise", "blind"), a_third_of(METHODS, NOISES, [False, True]))
 def test_columns_move_as_those_of_the_rotation_do(method, noise, blind):
     results = []
     for columns, solve in (2, son.sdeint_adjoint), (None, son.sdeint):

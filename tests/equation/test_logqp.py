@@ -11,6 +11,7 @@ from support import (
     Flat,
     Recorded,
     Wavy,
+    a_third_of,
     all_close,
     close,
     equation,
@@ -25,9 +26,9 @@ pytestmark = pytest.mark.filterwarnings(COARSE)
 TS = torch.tensor([0, 0.125, 0.5], dtype=F64)
 
 
-@pytest.mark.parametrize("state_dependent", [True, False])
-@pytest.mark.parametrize("noise", NOISES)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("method", "noise", "state_dependent"), a_third_of(METHODS, NOISES, [True, False])
+)
 @torch.no_grad()
 def test_kl_matches_its_closed_form(method, noise, state_dependent):
     sde = Wavy(3, noise, blind=not state_dependent, state_dependent=state_dependent)

@@ -9,6 +9,7 @@ from support import (
     NOISES,
     Recorded,
     Wavy,
+    a_third_of,
     all_close,
     close,
     columns,
@@ -40,10 +41,12 @@ def correction_by_differences(sde, R):
     return total
 
 
-@pytest.mark.parametrize("mode", [contextlib.nullcontext, torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize(("n", "frame"), [(2, "body"), (3, "world"), (4, "body")])
-@pytest.mark.parametrize("noise", NOISES)
-def test_correction_matches_finite_differences(noise, n, frame, mode):
+MODES = [contextlib.nullcontext, torch.no_grad, torch.inference_mode]
+
+
+@pytest.mark.parametrize(("noise", "n", "mode"), a_third_of(NOISES, [2, 3, 4], MODES))
+def test_correction_matches_finite_differences(noise, n, mode):
+    frame = "world" if n == 3 else "body"
     with mode():  # Under inference_mode, even the parameters are inference tensors.
         sde, R0 = Wavy(n, noise, "stratonovich", frame=frame), rotations(5, n=n)
         expected = sde.drift(0, R0) + correction_by_differences(sde, R0)

@@ -84,7 +84,7 @@ def milstein(function, R0, **arguments):
     return correction(function, R0, "lie_milstein", **arguments)
 
 
-@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("dtype", [F32, pytest.param(F64, marks=pytest.mark.sweep)])
 @pytest.mark.parametrize("how", HIDING)
 def test_a_hidden_derivative_is_refused(how, dtype):
     for solve in flow, correction, milstein:
