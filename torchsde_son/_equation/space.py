@@ -17,7 +17,7 @@ class State(NamedTuple):
     R: Tensor  # (batch, n, n), or (batch, k, n, n); frames have fewer columns
     x: Tensor | None = None  # (batch, vector_dim)
     kl: Tensor | None = None  # (batch,), gathered since the last output time
-    events: Tensor | None = None  # (batch, width), the notes of a step that watches for events
+    notes: Tensor | None = None  # (batch, width), kept by an adaptive attempt or a watch for events
 
     def parts(self) -> list[Tensor]:
         """The parts that are present."""

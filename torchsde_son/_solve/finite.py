@@ -47,7 +47,7 @@ def raise_at_first_nan(eager: Eager, stretch: Stretch, y: State) -> None:
         if not largest(_bad_samples(y)):
             continue
         cause = "Check the drift and the diffusion there, and the parameters for NaN."
-        if y.events is not None and not largest(_bad_samples(y._replace(events=None))):
+        if y.notes is not None and not largest(_bad_samples(y._replace(notes=None))):
             bad = _bad_samples(y)
             sample = describe_sample(bad, stretch.stage.batch_shape or (), " for ")
             span = stretch.block.span(index, index + 1, first_marked(bad))

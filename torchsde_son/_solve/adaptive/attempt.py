@@ -39,16 +39,16 @@ class Attempt(StepFunction):
         return 1 if self.scheme.error_order else 2
 
     def start(self, y: State) -> State:
-        return y._replace(events=y.R.new_zeros(len(y.R), 2))
+        return y._replace(notes=y.R.new_zeros(len(y.R), 2))
 
     def comparable(self, y: State) -> State:
         """An error near rounding is mostly rounding."""
-        return y._replace(events=None)
+        return y._replace(notes=None)
 
     def advance(self, step: Step, y: State) -> State:
-        assert y.events is not None
-        total_kl = y.events[:, 1:]
-        y = y._replace(events=None)
+        assert y.notes is not None
+        total_kl = y.notes[:, 1:]
+        y = y._replace(notes=None)
         if self.scheme.error_order:
             end, error = self._embedded(step, y)
         else:
@@ -63,7 +63,7 @@ class Attempt(StepFunction):
             total_kl = total_kl + end.kl.detach()[:, None]
             ratios.append(self._in_tolerances(error.kl[:, None], total_kl))
         squares = torch.cat(ratios, 1).clamp(max=_LARGEST_ERROR).square()
-        return end._replace(events=torch.cat([squares.mean(1, keepdim=True), total_kl], 1))
+        return end._replace(notes=torch.cat([squares.mean(1, keepdim=True), total_kl], 1))
 
     def _in_tolerances(self, error: Tensor, value: Tensor) -> Tensor:
         """As torchsde judges a vector."""

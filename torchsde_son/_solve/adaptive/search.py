@@ -133,8 +133,8 @@ class Search:
 
     def _judge(self, ends: list[Point], outcome: Outcome) -> int:
         """Tell the controller of each attempt in turn, and count those that stand."""
-        assert outcome.kept is not None and outcome.kept.events is not None
-        errors = outcome.kept.events.detach()[..., 0].mean(1).sqrt().tolist()
+        assert outcome.kept is not None and outcome.kept.notes is not None
+        errors = outcome.kept.notes.detach()[..., 0].mean(1).sqrt().tolist()
         controller = self._controller
         for index, (end, error) in enumerate(zip(ends, errors, strict=True)):
             if index and self._ruler.after(ends[index - 1], controller.size) != end:

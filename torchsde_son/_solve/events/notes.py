@@ -1,4 +1,4 @@
-"""What a step that watches for events carries along in `State.events`."""
+"""What a step that watches for events carries along in `State.notes`."""
 
 from typing import NamedTuple
 
@@ -56,8 +56,8 @@ class Notes(NamedTuple):
 
     @staticmethod
     def of(y: State, widths: tuple[int, ...]) -> "Notes":
-        assert y.events is not None
-        return Notes(*y.events.split(list(widths), 1))
+        assert y.notes is not None
+        return Notes(*y.notes.split(list(widths), 1))
 
 
 def point(y: State) -> State:

@@ -91,7 +91,7 @@ class _Passage:
             steers=True,
             units=units,
         )
-        y0 = self._y0._replace(events=self._with_sides(step, notes).pack())
+        y0 = self._y0._replace(notes=self._with_sides(step, notes).pack())
         driver = Driver(problem, step)
         y, notes, spans, steps = self._march(driver, y0)
         is_scored = is_differentiated(notes.score) and largest(notes.scored)
@@ -166,7 +166,7 @@ class _Passage:
                 side=torch.zeros_like(values), tolerance=values.abs() + step.event.far
             )
             block = self._grid.block(0, 1)
-            y0 = self._y0._replace(events=unarmed.pack())
+            y0 = self._y0._replace(notes=unarmed.pack())
             trial = Notes.of(Driver(self._problem, step).attempt(block, y0).end, step.widths)
             spans = Spans.of(block, np.ones(len(values), int), self._never())
             steps = LastSteps(self._problem, self._event, spans, self._y0, trial)
@@ -204,7 +204,7 @@ class _Passage:
             spans = latest if spans is None else latest.where(taken > 0, spans)
             if done == grid.steps or not largest(notes.running):
                 return y, notes, spans, done
-            y = y._replace(events=notes._replace(steps=torch.zeros_like(notes.steps)).pack())
+            y = y._replace(notes=notes._replace(steps=torch.zeros_like(notes.steps)).pack())
 
     def _never(self) -> Tensor:
         """The time of a sample that meets no event."""

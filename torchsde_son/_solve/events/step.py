@@ -76,9 +76,9 @@ class EventStep(StepFunction):
             side=torch.where(has_side, notes.after.sign(), notes.side),
             fired=fired.to(y.R.dtype),
         )
-        assert y.events is not None
-        events = torch.where(active, notes.pack(), y.events)
-        return select(active & ~stops, end, point(y))._replace(events=events)
+        assert y.notes is not None
+        packed = torch.where(active, notes.pack(), y.notes)
+        return select(active & ~stops, end, point(y))._replace(notes=packed)
 
     def _is_armed(self, side: Tensor) -> Tensor:
         """Whether a crossing from this side would count."""

@@ -27,7 +27,7 @@ def same_values(start: State, kernel: State, eager: State, eps: float) -> bool:
     A coefficient may cancel, and lose half its digits. So the parts of the state may differ by
     that share of their largest move, and by their own rounding.
     """
-    if start.events is not None:
+    if start.notes is not None:
         kernel = _without_ties(start, kernel, eager)
     for before, found, expected in zip(start.parts(), kernel.parts(), eager.parts(), strict=True):
         gap = float(torch.dist(found, expected, torch.inf))
@@ -42,9 +42,9 @@ def same_values(start: State, kernel: State, eager: State, eps: float) -> bool:
 
 def _without_ties(start: State, kernel: State, eager: State) -> State:
     """Rounding may decide whether a sample meets its event. So the worst few do not count."""
-    assert start.events is not None and kernel.events is not None and eager.events is not None
-    moving = int((eager.events != start.events).any(1).sum())
-    gaps = (kernel.events - eager.events).abs().amax(1)
+    assert start.notes is not None and kernel.notes is not None and eager.notes is not None
+    moving = int((eager.notes != start.notes).any(1).sum())
+    gaps = (kernel.notes - eager.notes).abs().amax(1)
     worst = gaps.topk(min(moving // 2, 1 + moving // 8)).indices
     pairs = zip(kernel.parts(), eager.parts(), strict=True)
     return kernel.with_parts(found.index_copy(0, worst, right[worst]) for found, right in pairs)
