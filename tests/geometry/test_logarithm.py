@@ -109,7 +109,7 @@ def test_at_and_near_half_turns(n, dtype):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("n", [4, 7, 50])
 def test_each_distance_from_half_turns_alone(n, dtype, route):
-    """In a batch, one sample at a half turn would send the others to the eigenvectors too."""
+    """On a device, one sample at a half turn would send the others to the eigenvectors too."""
     rounding = 50 * torch.finfo(dtype).eps
     for gap in 1, 0.1, 1e-2, 1e-3, 4e-4, 1e-4, 2e-5, 3e-6, 1e-6, 1e-7, 1e-9, 2e-10, 1e-12, 0:
         for others, seed in ([1.0] * n, None), ([2.0] * n, 1), ([PI - 2 * gap] * n, 2):
@@ -161,7 +161,9 @@ def test_a_device_without_eigenvectors_has_them_made_on_the_cpu(monkeypatch):
 
     monkeypatch.setattr(torch.linalg, "eigh", missing)
     monkeypatch.setattr(torch.Tensor, "cpu", to_cpu)
-    assert (expm(log(R)) - R).abs().max() < 1e-14
+    with Device():
+        Z = log(R)
+    assert (expm(Z) - R).abs().max() < 1e-14
 
 
 @pytest.mark.parametrize("n", [2, 3, 4, 5])
@@ -283,6 +285,29 @@ def test_refuses_what_is_no_rotation(n):
             log(torch.stack([R, nan, bad]))
         with pytest.raises(ValueError, match=f"`R` must hold rotations.*{message}"):
             log(bad)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_only_the_samples_at_a_half_turn_take_eigenvectors(dtype, monkeypatch):
+    R = torch.stack([turn(7, [angle, 1.0, 2.0])[0] for angle in (1, PI, 2, 3)]).to(dtype)
+    eigh = torch.linalg.eigh
+    batches = []
+
+    def counted(A):
+        batches.append(len(A))
+        return eigh(A)
+
+    monkeypatch.setattr(torch.linalg, "eigh", counted)
+    Z = log(R.view(2, 2, 7, 7)).view_as(R)
+    assert max(batches) == 1
+    assert (expm(Z) - R).abs().max() < 50 * torch.finfo(dtype).eps
+
+
+def test_an_error_names_the_sample_in_the_whole_batch():
+    R = haar(7, 4)
+    R[2, 0] *= -1
+    with pytest.raises(ValueError, match=r"reflection.*sample 2"):
+        log(R)
 
 
 def test_refuses_wrong_shapes_and_types():

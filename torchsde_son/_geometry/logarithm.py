@@ -76,9 +76,9 @@ def _closed_form(R: Tensor) -> Tensor:
 def _log_large(R: Tensor) -> Tensor:
     """By products where they serve, and otherwise by eigenvectors, which also name any fault."""
     Z = _by_kernel(R)
-    # Where nothing can be kept waiting, eigenvectors are faster than products in plain torch.
-    plain_cpu = R.is_cpu and (unwatched() or transformed())
-    if Z is None and (checks_are_deferred() or not plain_cpu):
+    # On a CPU, where a read costs no wait, eigenvectors are faster than products in plain torch.
+    reads_are_free = R.is_cpu and (unwatched() or transformed())
+    if Z is None and (checks_are_deferred() or not reads_are_free):
         Z = _by_products(R)
     if Z is not None:
         return Z
@@ -89,8 +89,17 @@ def _log_large(R: Tensor) -> Tensor:
 
 
 def _by_kernel(R: Tensor) -> Tensor | None:
-    Z = log_by_kernel(R)
-    if Z is not None and is_differentiated(R):
+    results = log_by_kernel(R)
+    if results is None:
+        return None
+    Z, declined = results
+    if declined is not None:
+        defects = check_rotations("R", R)  # of the whole batch, so that an error names the sample
+        if largest(defects.isnan()):
+            return None
+        nearest = orthogonalise(R.detach()[declined], defects[declined])
+        Z[declined] = log_by_eigenvectors(nearest)
+    if is_differentiated(R):
         return with_derivatives(Z, R)
     return Z
 

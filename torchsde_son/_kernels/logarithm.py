@@ -17,10 +17,11 @@ def _kernel(dtype: torch.dtype, n: int) -> gate.Kernel | None:
     return compile_kernel(log, dtype, n)
 
 
-def log_by_kernel(R: Tensor) -> Tensor | None:
+def log_by_kernel(R: Tensor) -> tuple[Tensor, Tensor | None] | None:
     """The logarithms of `(..., n, n)`, or None where the kernel does not apply.
 
-    It also gives None if any matrix is no rotation, or is very near a half turn.
+    It declines a matrix that is no rotation, or is very near a half turn. The second result marks
+    those, `(...)`, and is None if there are none.
     """
     n = R.shape[-1]
     if n > _LARGEST or not (R.is_cpu and gate.is_open()):
@@ -32,6 +33,7 @@ def log_by_kernel(R: Tensor) -> Tensor | None:
     if launched is None:
         return None
     outputs, flags = launched
+    Z = outputs[0]
     if flags & UNFIT:
-        return None
-    return outputs[0]
+        return Z, Z[..., 0, 0].isnan()
+    return Z, None

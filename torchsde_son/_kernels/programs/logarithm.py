@@ -4,6 +4,8 @@ The twin must fix the number of iterations beforehand. Here one inverse shows ho
 the sample is, and also does the work of the first few iterations.
 """
 
+import math
+
 from ..._common.series import defect_tolerance, logarithm_series
 from ..._compiler.native.arguments import Arguments
 from ..._compiler.native.flags import UNFIT
@@ -44,13 +46,18 @@ def _signature(n: int) -> Signature:
 
 @declares(_signature)
 def log(args: Arguments, n: int) -> None:
-    """It flags a matrix that is no rotation, or that is too near a half turn."""
+    """It flags a matrix that is no rotation or is too near a half turn, and gives it NaN."""
     work = _Logarithm(n)
     for sample in args.items(args.batch):
         work.R.load(args.R + sample * (n * n))
-        args.flag(UNFIT, ~work.orthogonalise())
-        args.flag(UNFIT, ~work.take_square_root())
-        work.sum_series().store(args.Z + sample * (n * n))
+        is_orthogonal = work.orthogonalise()
+        is_clear = work.take_square_root()
+        Z = work.sum_series()
+        declined = ~(is_orthogonal & is_clear)
+        args.flag(UNFIT, declined)
+        with when(declined):
+            Z.shift(math.nan)
+        Z.store(args.Z + sample * (n * n))
 
 
 class _Logarithm:
