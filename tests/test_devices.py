@@ -48,7 +48,7 @@ def in_a_block(sde, R, **arguments):
     """The launches and the waits that 32 more steps add to a solve."""
     watches = []
     for steps in 32, 64:
-        with torch.no_grad(), Watch() as watch:
+        with Watch() as watch:
             son.sdeint(sde, R, [0, steps / 1024], dt=1 / 1024, seed=0, **arguments)
         watches.append(watch)
     short, long = watches
@@ -87,6 +87,7 @@ def test_a_solve_stays_on_its_device_in_its_dtype_and_waits_once_a_block(case):
     close(*(x[0] if isinstance(x, tuple) else x for x in (actual, expected)), 1e-5)
 
 
+@pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("frame", ["body", "world"])
 @pytest.mark.parametrize(
     ("method", "sde_type", "most"),
@@ -97,7 +98,7 @@ def test_a_solve_stays_on_its_device_in_its_dtype_and_waits_once_a_block(case):
         ("lie_heun", "stratonovich", 80),
     ],
 )
-def test_a_step_on_so3_takes_few_launches(method, sde_type, most, frame):
+def test_a_step_on_so3_takes_few_launches(method, sde_type, most, frame, training):
     """The count includes the two operations of the equation, and the drawing of the noise."""
     sde = equation(
         lambda t, R: -R[:, 0],
@@ -106,7 +107,8 @@ def test_a_step_on_so3_takes_few_launches(method, sde_type, most, frame):
         sde_type=sde_type,
         frame=frame,
     )
-    launches, waits = in_a_block(sde, rotations(8, dtype=F32), method=method)
+    R = rotations(8, dtype=F32).requires_grad_(training)
+    launches, waits = in_a_block(sde, R, method=method)
     assert launches <= 32 * most
     assert waits <= BETWEEN_BLOCKS
 

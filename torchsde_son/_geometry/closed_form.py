@@ -6,13 +6,14 @@ A turn by `angle` is held as a unit quaternion: `w = cos(angle / 2)`, and a vect
 On a GPU every operation is a launch, so these use few, and none waits for the device.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import cross, vector_norm
 
-from .._common.modes import is_differentiated, traced
+from .._common.graph import gradients_through
+from .._common.modes import is_differentiated, traced, transformed
 from .._common.series import LIMIT
 from .algebra import hat
 from .domain import check_domain
@@ -58,9 +59,7 @@ def retraction(kind: str, z: Tensor) -> Turn:
         w, scale = _tasp(square)
         return Turn(w, scale * z)
     if not (is_differentiated(z) or traced()):
-        # Below eps, the ratio of the sine to the norm is constant to rounding.
-        norm = vector_norm(z, dim=-1, keepdim=True).clamp(min=torch.finfo(z.dtype).eps)
-        w, scale, halvings = _from_norm(kind, norm)
+        w, scale, halvings = _from_norm(kind, _positive_norm(z))
         return Turn(w, scale * z, halvings)
 
     # Each branch sees only arguments at which its derivatives are finite.
@@ -70,6 +69,71 @@ def retraction(kind: str, z: Tensor) -> Turn:
     smooth_form = _exp_near_zero if kind == "exp" else _tasp
     near_w, near_scale = smooth_form(square.clamp(max=_NEAR_ZERO))
     return Turn(torch.where(near, near_w, w), torch.where(near, near_scale, scale) * z, halvings)
+
+
+def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, Tensor | None]:
+    """`R`, `(..., 3, 3)`, turned by the coordinates `z`, `(..., 3)`, and the halvings."""
+    if kind in LIMIT and not (traced() or transformed()) and is_differentiated(z):
+        return _TurnWithGradient.apply(R, z, kind, world)
+    quaternions = retraction(kind, z)
+    return quaternions.apply(R, world), quaternions.halvings
+
+
+class _TurnWithGradient(torch.autograd.Function):
+    """A turn by "exp" or "split". Its backward pass takes far fewer operations than autograd's."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, R: Tensor, z: Tensor, kind: str, world: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        norm = _positive_norm(z)
+        w, scale, halvings = _from_norm(kind, norm)
+        ctx.kind = kind
+        ctx.world = world
+        ctx.save_for_backward(R, z, norm, w, scale, halvings)
+        ctx.set_materialize_grads(False)
+        if halvings is not None:
+            ctx.mark_non_differentiable(halvings)
+        return Turn(w, scale * z).apply(R, world), halvings
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        R, z, norm, w, scale, halvings = ctx.saved_tensors
+        if grad is None:
+            return None, None, None, None
+        if torch.is_grad_enabled():  # a second derivative
+
+            def by_autograd(R: Tensor, z: Tensor) -> Tensor:
+                return retraction(ctx.kind, z).apply(R, ctx.world)
+
+            return *gradients_through(by_autograd, [R, z], [grad]), None, None
+
+        v = scale * z
+        grad_R = Turn(-w, v).apply(grad, ctx.world)  # the inverse turn
+        # `torque` is the gradient with respect to a small turn of `R`, made before this one.
+        if ctx.world:
+            torque = cross(R, grad_R, dim=-2).sum(-1)
+            around = cross(v, torque)
+        else:
+            torque = cross(grad_R, R).sum(-2)
+            around = cross(torque, v)
+
+        # The Jacobian from `z` to that turn: across the axis, `sin(angle) / |z|` and a twist; along
+        # it, the slope of the angle in `|z|`.
+        twice_scale = 2 * scale
+        across = twice_scale * w
+        slope = 1.0
+        if halvings is not None:
+            slope = (1 - (norm / halvings.exp2()).square()).rsqrt()
+        axis = z / norm
+        along = (slope - across) * (axis * torque).sum(-1, keepdim=True)
+        grad_z = (across * torque).addcmul(twice_scale, around).addcmul(along, axis)
+        return grad_R, grad_z, None, None
+
+
+def _positive_norm(z: Tensor) -> Tensor:
+    """`|z|`, but at least eps. Below that, the ratio of a sine to it is constant to rounding."""
+    return vector_norm(z, dim=-1, keepdim=True).clamp(min=torch.finfo(z.dtype).eps)
 
 
 def _squared_norm(z: Tensor) -> Tensor:

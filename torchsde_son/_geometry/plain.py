@@ -51,8 +51,8 @@ def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, bool | T
     if columns < n:
         return _turn_columns(R, z, kind)
     if n == 3:
-        retraction = closed_form.retraction(kind, z)
-        return retraction.apply(R, world), _any_split(retraction.halvings)
+        turned, halvings = closed_form.turn(R, z, kind, world)
+        return turned, _any_split(halvings)
     D, halvings = _offset(kind, z)
     change = D @ R if world else R @ D
     return R + change, _any_split(halvings)
