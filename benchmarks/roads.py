@@ -112,7 +112,7 @@ def first_passage(batch: int, steps: int) -> Race:
         return son.sdeint_event(sde, R0, [0, 1], event, bm, dt=1 / steps, options=COMPILE)[0]
 
     def check(race: Race) -> None:
-        # The scan misses the crossings between its steps, so it is late by order sqrt(dt).
+        # A path that only grazes the threshold may cross it under one retraction alone.
         dW = _increments(steps, batch, 3)
         gaps = as_tensor(race.peer(dW)).clamp(max=1) - as_tensor(race.ours(dW)).clamp(max=1)
         check_gap(race.peer_name, race.job, float(gaps.abs().mean()), 1.5 / math.sqrt(steps))
