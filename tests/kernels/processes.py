@@ -3,7 +3,6 @@
 Importing torch takes seconds, so a check that needs many fresh imports of the package forks.
 """
 
-import contextlib
 import multiprocessing
 import pkgutil
 import sys
@@ -70,33 +69,16 @@ def forks():
         in_fork(check)
 
 
-@contextlib.contextmanager
-def hidden(name):
-    """As if torch had renamed it: torch itself goes on working, once the package is imported."""
-    module, _, path = name.partition(":")
-    parent, _, attribute = path.rpartition(".")
-    owner = pkgutil.resolve_name(f"{module}:{parent}")
-    value = getattr(owner, attribute)
+def hide(name):
+    """As if torch had renamed it. Deleting it would often break torch itself."""
     resolve = pkgutil.resolve_name
-
-    def resolve_others(asked):
-        if asked == name:
-            raise AttributeError(name)
-        return resolve(asked)
-
-    pkgutil.resolve_name = resolve_others  # for the attributes that cannot be deleted
-    try:
-        delattr(owner, attribute)
-    except (AttributeError, TypeError):
-        yield
-    else:
-        yield
-        setattr(owner, attribute, value)
+    pkgutil.resolve_name = lambda asked: resolve({name: name + "_gone"}.get(asked, asked))
 
 
 def solve_without(name):
     """A turn at the constant rate `w t` has a closed form, and so has its gradient."""
-    with warnings.catch_warnings(record=True) as caught, hidden(name):
+    hide(name)
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         import torchsde_son as son
     (message,) = (str(x.message) for x in caught if x.category is UserWarning)

@@ -17,7 +17,8 @@ from torchsde_son._compiler.native import flags
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="the checks fork")
 
 PACKAGE = Path(son.__file__).parent
-PRIVATE_NAMES = re.findall(r'_find\(\s*"([\w.]+:[\w.]+)"', Path(torch_private.__file__).read_text())
+SOURCE = Path(torch_private.__file__).read_text("utf-8")
+PRIVATE_NAMES = re.findall(r'_find\(\s*"([\w.]+:[\w.]+)"', SOURCE)
 PRIVATE_NAMES.remove("torch._C:DisableTorchFunction")  # it only stands in for another
 COMMON_NAMES = [  # one that has a stand-in, one that kernels need, and one that recording needs
     "torch._C:_dynamo.guards._empty_strided_cpu",
@@ -49,6 +50,10 @@ def test_a_forked_worker_finishes():
 def test_a_missing_private_name_costs_one_warning_and_no_result(names):
     assert set(COMMON_NAMES) <= set(PRIVATE_NAMES)
     run("private_names", *names)
+
+
+def test_every_private_name_is_looked_up_and_none_is_assumed():
+    assert re.findall(r'(?<![\w"`])torch(?:\.\w+)*\._[a-zA-Z]\w*', SOURCE) == []
 
 
 def test_archives_and_bytecode_have_a_cache_that_follows_their_code(tmp_path):
