@@ -107,7 +107,10 @@ class Plan:
         if batch == self._batch:
             return tape.inner == self._inner
         # One sample alone does not show where the samples lie.
-        if self._batch == 1 or _lanes(tape, len(restarts), self._dtype) > self._lanes:
+        if self._batch == 1:
+            return False
+        lanes = _lanes(tape, len(restarts), self._dtype)
+        if not lanes <= self._lanes <= 2 * lanes:  # it would be too narrow, or mostly idle
             return False
         if not _differs_only_in_batch(self._inner, tape.inner, self._batch, batch):
             return False
