@@ -91,13 +91,13 @@ class Controller:
         """`error` is in units of the tolerance."""
         error = max(error, 1e-12)
         if self._order > 1:
-            factor = min(10.0, 0.8 * error ** (-1 / self._order))
+            factor = min(10.0, 0.9 * error ** (-1 / self._order))
         elif self._wait:
             self._wait -= 1
             return
         else:  # the error is random, so the size only ever shrinks on a rejection
             factor = min(2.0, max(1.0, 0.7 / error))
-        if factor > 1.25:
+        if factor > 1.2:
             self.size = min(self._longest, max(self.size, step * factor))
-        elif factor < 0.85:
+        elif factor < 0.95:
             self.size = max(self.least, step * factor)

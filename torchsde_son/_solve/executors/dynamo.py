@@ -65,7 +65,10 @@ class Dynamo(Executor):
 
     def run(self, stretch: Stretch, y: State) -> Outcome:
         if not stretch.defers_checks:
-            raise Declined("a step needs a rare case, such as a huge increment, that no graph has.")
+            raise Declined(
+                "a step needs a rare case that no graph holds, as with a huge increment, or "
+                "`logqp` with noise of low rank."
+            )
         taken: list[Taken] = []
         state = y
         for start in range(0, stretch.steps, _GROUP):
@@ -77,13 +80,10 @@ class Dynamo(Executor):
             else:
                 try:
                     with self._explaining_first_wait():
-                        compiled = self._through_graph(group, state)
+                        taken += self._through_graph(group, state)
                 except Exception as error:
                     cause = str(error).strip().partition("\n")[0]
                     raise Declined(f"{type(error).__name__}: {cause}", taken) from None
-                if any(doubt for _, report in compiled for doubt in report.doubts):
-                    raise Declined("`logqp` meets noise of low rank.", taken)
-                taken += compiled
             state = taken[-1][0]
         return gather(stretch.block, y, taken)
 
