@@ -133,6 +133,14 @@ def test_a_vector_a_sphere_and_one_sample_of_many_are_checked():
         flow(lambda t, R: torch.where(only, field(R.detach()), field(R)), rotations(50))
 
 
+def test_the_kinks_of_a_wide_network_do_not_cover_for_a_hidden_part():
+    layers = [torch.nn.Linear(9, 256), torch.nn.ReLU(), torch.nn.Linear(256, 256), torch.nn.ReLU()]
+    net = torch.nn.Sequential(*layers, torch.nn.Linear(256, 3))
+    for R0 in rotations(5, dtype=F32):
+        with pytest.raises(ValueError, match=UNSEEN):
+            flow(lambda t, R: net(R.detach().flatten(1)) + net(R.mT.flatten(1)), R0)
+
+
 def test_a_closed_form_correction_needs_no_derivative():
     sde = equation(None, HIDING["NumPy"], sde_type="stratonovich")
     sde.stratonovich_correction = lambda t, R: None

@@ -14,8 +14,9 @@ from .._geometry.rounding import shed_rounding
 from .derivatives import Independent, Linear, pullback
 from .space import Space, State
 
-_ROUNDS = 3  # in each of which a sample must fail, so that noise in the values cannot convict it
-_MARGIN = 8  # times the estimated error of the differences
+_ROUNDS = 8  # a sample must fail in half of them, which noise or a sharp turn cannot bring about
+_MARGIN = 3  # times the estimated error of the differences
+_OFFSET = 0.05  # from the state to where the comparison is made
 _SHORT = 0.3  # of the longer step; with a power of two, both would be rounded alike
 
 
@@ -47,15 +48,16 @@ def mixes_samples(value: Tensor, product: Linear, eps: float) -> bool:
 def hides_derivative(function: Callable[[State], Tensor | None], space: Space, y: State) -> bool:
     """Whether finite differences near `y` show that autograd misses a part of the derivative.
 
-    It calls the function five times, and ten more before it says yes. Each call gets the same
-    random numbers from torch, whose generators are left as they were.
+    It calls the function five times in each round: for two rounds if all is well, and for all of
+    them before it says yes. Each call gets the same random numbers from torch, whose generators are
+    left as they were.
 
     `function` gives `(batch or 1, ...)`, or None for zero. It should not turn autocast on, since
     differences in 16 bits are too rough to show anything.
     """
     y = State(y.R, y.x).map(Tensor.detach)
     # Even in float64 the step is not tiny, as a network within may compute in float32.
-    step = 0.01 if y.R.dtype == torch.float32 else 0.001
+    step = 3e-3 if y.R.dtype == torch.float32 else 3e-4
 
     def values(y: State) -> Tensor:
         with _same_random_numbers(y.R.device):
@@ -64,14 +66,15 @@ def hides_derivative(function: Callable[[State], Tensor | None], space: Space, y
             return y.R.new_zeros(len(y.R), 1)
         return value.reshape(len(value), -1).expand(len(y.R), -1)
 
-    failing = torch.ones(len(y.R), dtype=torch.bool, device=y.R.device)
-    for seed in range(_ROUNDS):
+    failures = y.R.new_zeros(len(y.R))
+    for rounds in range(1, _ROUNDS + 1):
         try:
             with torch.no_grad(), full_precision(y.R.device):
-                failing = failing & _disagrees(values, space, y, step, np.random.default_rng(seed))
+                fails = _disagrees(values, space, y, step, np.random.default_rng(rounds))
         except (ValueError, RuntimeError, AssertionError, ArithmeticError):
             return False  # the function refuses these states, which the solve itself never visits
-        if not any_or_defer(failing):
+        failures = failures + fails
+        if rounds % 2 == 0 and not any_or_defer(2 * failures >= rounds):
             return False
     return True
 
@@ -93,7 +96,7 @@ def _disagrees(
 
     They are compared a little way from `y`, as a first state is often a kink or a zero.
     """
-    centre = _moved(space, y, 10 * step * _direction(space, y, generator))
+    centre = _moved(space, y, _OFFSET * _direction(space, y, generator))
     centre = centre._replace(R=shed_rounding(centre.R))
     direction = _direction(space, y, generator)
     zero = torch.zeros_like(direction)
@@ -124,8 +127,8 @@ def _disagrees(
     error = error + error.nan_to_num(0).sort().values[(len(error) - 1) // 2]
     size = torch.linalg.vector_norm(value * weights, dim=-1) + claimed.abs()
     rounding = torch.finfo(value.dtype).eps * size / short
-    tolerance = _MARGIN * (error + rounding) + 1e-4 * claimed.abs()
-    return is_resolved & ((slopes[1] - claimed).abs() > tolerance)
+    error = error + 8 * rounding + 1e-4 * claimed.abs()
+    return is_resolved & ((slopes[1] - claimed).abs() > _MARGIN * error)
 
 
 def _direction(space: Space, y: State, generator: np.random.Generator) -> Tensor:

@@ -64,7 +64,8 @@ def linearize(subject: Subject, space: Space, at: Moment, y: State) -> Lineariza
         ValueError: If autograd misses a part of the derivative, or if samples read each other.
     """
     batch = len(y.R)
-    is_audited = at.is_audited and not traced()
+    # Two stages of a step have two times, and more would add only cost.
+    is_audited = at.is_audited and len(at.report.derivatives) < 2 and not traced()
     is_watched = is_audited and not transformed()  # `torch.func` hides what a tensor stems from
     may_hide = True
 
