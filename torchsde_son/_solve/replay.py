@@ -53,7 +53,6 @@ class Bindings:
 
     def __init__(self, inventory: Inventory) -> None:
         self._tables = [(table, dict(table)) for table in inventory.tables]
-        self._sequences = [(name, items, list(items)) for name, items in inventory.sequences]
 
     def _assigned(self) -> Iterator[tuple[Table, Table, Hashable]]:
         """Each table in which a name has been bound anew, its copy, and that name."""
@@ -63,15 +62,6 @@ class Bindings:
             for name, value in list(table.items()):
                 if name not in copy or copy[name] is not value:
                     yield table, copy, name
-
-    def first_changed(self) -> str | None:
-        """A name that has been assigned since, or that of a container whose items have changed."""
-        for _, _, name in self._assigned():
-            return str(name)
-        for name, items, copy in self._sequences:
-            if len(items) != len(copy) or not all(map(operator.is_, items, copy)):
-                return name
-        return None
 
     def drop_changed(self) -> None:
         """Forget the names that the equation itself has assigned, such as a count of its calls."""
