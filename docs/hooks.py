@@ -18,7 +18,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Files outside the manual are not on the site, so links to them become plain names."""
-    return re.sub(r"\[([^]]+)\]\((?:\.\./[^)]+|LICENSE)\)", r"\1", markdown)
+    return re.sub(r"\[([^]]+)\]\((?:\.\./[^)]+|LICENSE|CHANGELOG.md)\)", r"\1", markdown)
 
 
 def on_page_content(page_html: str, **_: Any) -> str:

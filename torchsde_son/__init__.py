@@ -28,7 +28,7 @@ from ._models.gradient_flow import NoisyGradientFlow
 from ._models.neural import NeuralSDE
 from ._time.signal import Signal
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IGSO3",
