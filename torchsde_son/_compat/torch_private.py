@@ -6,6 +6,7 @@ without it and what stands in for it. The import then succeeds, with one warning
 
 import contextlib
 import pkgutil
+import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -203,6 +204,13 @@ def pushed(mode: LightDispatchMode) -> Iterator[None]:
         yield
     finally:
         _pop_dispatch_mode(None)
+
+
+def without_torch_compile() -> contextlib.AbstractContextManager[object]:
+    """Have compiled functions run eagerly. Call it only in a `with` statement."""
+    if "torch._dynamo" not in sys.modules:  # nothing is compiled, and the import takes seconds
+        return contextlib.nullcontext()
+    return torch.compiler.set_stance("force_eager")
 
 
 def keeping_saved_tensors() -> contextlib.AbstractContextManager[object]:

@@ -5,7 +5,6 @@ an equation with a memory does not notice.
 """
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from .._compat.torch_private import (
     schema,
     storage_id,
     without_subclasses,
+    without_torch_compile,
 )
 
 # What takes the values of its first argument out of torch, and what takes them out of a list.
@@ -44,7 +44,8 @@ class Watch(LightDispatchMode):
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        with _without_torch_compile(), _Exits(self._note_exit), self:
+        # A network that the user has compiled would hide its operations.
+        with without_torch_compile(), _Exits(self._note_exit), self:
             yield
 
     def may_hide_a_part_of(self, result: Tensor | None) -> bool:
@@ -125,13 +126,6 @@ class _Exits(TorchFunctionMode):
         for x in _tensors(leaving):
             self._note(x)
         return func(*args, **(kwargs or {}))
-
-
-def _without_torch_compile() -> contextlib.AbstractContextManager[object]:
-    """A network that the user has compiled would hide its operations, and have these traced."""
-    if "torch._dynamo" not in sys.modules:  # nothing is compiled, and the import takes seconds
-        return contextlib.nullcontext()
-    return torch.compiler.set_stance("force_eager")
 
 
 def _has_derivative(x: Tensor) -> bool:
