@@ -21,7 +21,6 @@ from torchsde_son._compiler.capture.tape import Refusal
 MOST_NUMBERS = 700  # in the tensors of a sample
 TOLERANCE = {F32: 2e-4, F64: 1e-9}
 AWKWARD = [0, 0, 0, 1, 1, -1, 0.5, -0.5, 2, 3, -3, 6, 0.1]  # zeros, ties, bounds and multiples
-VALUES = {"given": None, "awkward": AWKWARD, "infinite": [*AWKWARD, math.inf, -math.inf, math.nan]}
 
 
 class Case(NamedTuple):
@@ -80,8 +79,6 @@ def is_plain(sample):
 
 def with_values(case, values):
     """The case with its floats drawn from the `values`."""
-    if values is None:
-        return case
     tensors = list(case.tensors)
     for i, x in enumerate(tensors):
         if x.is_floating_point():
@@ -322,17 +319,20 @@ def test_multiples_zeros_and_empty_axes(function, values, dtype):
     assert check(Case(function, [torch.tensor(values, dtype=dtype)]), dtype)
 
 
-def variants(name):
-    """All the cases of an operator, each with the precision of the lanes."""
+def check_variants(name):
+    """Awkward values go only to what is lowered, since some of LAPACK cannot bear NaN."""
     for dtype in F64, F32:
         for case in cases_of(name, dtype, most=4):
-            for values in VALUES.values():
-                yield with_values(case, values), dtype
+            if not check(case, dtype):
+                continue
+            check(with_values(case, AWKWARD), dtype)
+            if "grid_sample" not in name:  # whose backward pass crashes torch at NaN
+                check(with_values(case, [*AWKWARD, math.inf, -math.inf, math.nan]), dtype)
     for case in cases_of(name, F64, most=2):
-        yield gradient_of(case), F64
+        check(gradient_of(case))
     for dtype in torch.int64, torch.bool:
         for case in cases_of(name, dtype, most=2):
-            yield case, F32
+            check(case, F32)
 
 
 @pytest.mark.sweep
@@ -343,8 +343,7 @@ def test_all_of_op_db(part):
         if "empty" in name:  # its results are undefined
             continue
         try:
-            for case, dtype in variants(name):
-                check(case, dtype)
+            check_variants(name)
         except AssertionError as error:
             failures[name] = str(error)
     assert failures == {}

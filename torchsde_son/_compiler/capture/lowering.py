@@ -101,7 +101,8 @@ class Lowering:
                 codes = codes.reshape(view.shape)
             if overwritten is not None:
                 codes = call.each(Symbols.with_gradient_of, codes, overwritten)
-            if is_integer(view.dtype) and codes.numel():
+            # Any further results are indices or statuses, which are small.
+            if view is entry.results[0] and is_integer(view.dtype) and codes.numel():
                 codes = call.each(call.check_integers, codes, view.dtype)
             self._write(view, codes.expand(view.shape))
         if len(self.graph.operations) > _MOST_OPERATIONS:

@@ -39,8 +39,8 @@ _SERIES_OF = {"split": "split", "tasp": "split", "exp": "exp"}
 # With at least this many, a series on the columns costs less than the whole rotation.
 _DIMENSIONS_PER_COLUMN = 4
 
-_LOG_DEFECT = 0.02  # of `|R^T R - I|_F`, which four polishes remove, in the derivative too
 _NO_ROTATION = "`log` meets a matrix that is not a rotation."
+_ROUNDED = "`log` meets a matrix that is no exact rotation. Store `exp(log(R))` for a rounded `R`."
 _HALF_TURN = "`log` comes near a half turn, where for n > 3 it needs eigenvectors."
 
 
@@ -245,16 +245,17 @@ def log_by_products(R: Symbols, eps: float) -> Symbols:
         return log_by_products(padded, eps)[..., :4, :4]
 
     plan = logarithm_plan(eps, R.is_active())
-    R.graph.doubt(_NO_ROTATION, ~(squared_norm(R.mT @ R - identity(R)) <= _LOG_DEFECT**2))
-    for _ in range(4):  # a rounded rotation stands for the nearest one
-        R = polish(R)
+    R.graph.doubt(_ROUNDED, ~(squared_norm(R.mT @ R - identity(R)) <= eps ** (2 / 3)))
+    R = polish(polish(R))  # the nearest rotation; in the derivative, the cube of the defect is left
 
     Q = (identity(R) + R) * 0.5
     for scale in plan.scales:
         Q = Q @ (identity(Q) * (1.5 * scale) - (Q.mT @ Q) * (0.5 * scale**3))
     Q = polish(Q)
     error = squared_norm(Q.mT @ Q - identity(Q))
-    for _ in range(3):  # Newton's method for `Q^2 = R` restores the digits that `I + R` has lost
+    # Newton's method for `Q^2 = R` restores the digits that `I + R` has lost. Where gradients are
+    # taken, the plan stays so far from half turns that one step will do.
+    for _ in range(1 if R.is_active() else 3):
         correction = (Q.mT @ R - Q) * 0.5
         Q = polish(Q + correction)
     R.graph.doubt(_HALF_TURN, ~(error + squared_norm(correction) < eps))

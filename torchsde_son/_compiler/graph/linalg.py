@@ -39,21 +39,27 @@ def cross(x: Symbols, y: Symbols) -> Symbols:
     return x[..., following] * y[..., last] - x[..., last] * y[..., following]
 
 
-def _eliminate(A: Symbols, B: Symbols, pivot: bool) -> tuple[Symbols, list[Symbols]]:
-    """Gauss-Jordan elimination: `A^-1 B`, and factors whose product is the determinant of `A`."""
+def _eliminate(A: Symbols, B: Symbols, pivot: bool, eps: float) -> tuple[Symbols, list[Symbols]]:
+    """Gauss-Jordan elimination: `A^-1 B`, and factors whose product is the determinant of `A`.
+
+    A pivot is flagged if it is no more than the rounding `eps` of its row, so that LAPACK's may be
+    zero.
+    """
     n = A.shape[-1]
     rows = concatenate([A, B]).mT.entries()
+    roundings = [A.graph.zeros(1)] * n
+    if eps:
+        roundings = (A.detach()("abs").sum()[..., None, :] * (n * eps)).entries()
     factors = []
     for k in range(n):  # each round drops the column that it has cleared
         sign = A.graph.symbols(1)
         if pivot:
             for i in range(k + 1, n):
                 swap = rows[i][..., :1]("abs") > rows[k][..., :1]("abs")
-                larger = swap.where(rows[i], rows[k])
-                rows[i] = swap.where(rows[k], rows[i])
-                rows[k] = larger
+                rows[k], rows[i] = swapped(swap, rows[k], rows[i])
+                roundings[k], roundings[i] = swapped(swap, roundings[k], roundings[i])
                 sign = swap[..., 0].where(-sign, sign)
-        A.graph.doubt(_SINGULAR, rows[k][..., 0].equals(0))
+        A.graph.doubt(_SINGULAR, rows[k][..., :1]("abs") <= roundings[k])
         factors.append(sign * rows[k][..., 0])
         scaled = rows[k][..., 1:] * (1 / rows[k][..., :1])
         M = stack(rows).mT
@@ -62,24 +68,30 @@ def _eliminate(A: Symbols, B: Symbols, pivot: bool) -> tuple[Symbols, list[Symbo
     return stack(rows).mT, factors
 
 
-def solve(A: Symbols, B: Symbols, pivot: bool = True) -> Symbols:
-    """`A^-1 B`."""
-    return _eliminate(A, B, pivot)[0]
+def swapped(condition: Symbols, x: Symbols, y: Symbols) -> tuple[Symbols, Symbols]:
+    """`x` and `y`, or where the condition holds `y` and `x`."""
+    return condition.where(y, x), condition.where(x, y)
 
 
-def determinant(A: Symbols) -> Symbols:
+def solve(A: Symbols, B: Symbols, pivot: bool = True, eps: float = 0) -> Symbols:
+    """`A^-1 B`. A matrix that is singular to the rounding `eps` is flagged."""
+    return _eliminate(A, B, pivot, eps)[0]
+
+
+def determinant(A: Symbols, eps: float = 0) -> Symbols:
+    """Beyond n = 3, a matrix that is singular to the rounding `eps` is flagged."""
     n = A.shape[-1]
     if n == 2:
         return A[..., 0, 0] * A[..., 1, 1] - A[..., 0, 1] * A[..., 1, 0]
     if n == 3:
         return (cross(A[..., 0, :], A[..., 1, :]) * A[..., 2, :]).sum()
-    _, factors = _eliminate(A, A[..., :0], pivot=True)
+    _, factors = _eliminate(A, A[..., :0], pivot=True, eps=eps)
     return math.prod(factors[1:], start=factors[0])
 
 
-def log_determinant(A: Symbols) -> tuple[Symbols, Symbols]:
+def log_determinant(A: Symbols, eps: float) -> tuple[Symbols, Symbols]:
     """The sign of the determinant, and the logarithm of its size."""
-    _, factors = _eliminate(A, A[..., :0], pivot=True)
+    _, factors = _eliminate(A, A[..., :0], pivot=True, eps=eps)
     pivots = stack(factors)
     is_negative = (pivots < 0).sum()("fmod", 2)
     return is_negative.where(-1, 1), pivots("abs")("log").sum()

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 
 from .graph import Graph, Symbols, concatenate, stack
-from .linalg import diagonal, identity, squared_norm
+from .linalg import diagonal, identity, squared_norm, swapped
 from .operations import ZERO, Operation
 
 _ROUNDINGS = 64  # values that differ by fewer than so many count as equal
@@ -91,10 +91,7 @@ def _orthogonalise_columns(A: Symbols, eps: float) -> tuple[Symbols, Symbols]:
             ~((dot(i, j)("abs") <= bound) & bound.isfinite()),
         )
     for i, j in pairs:
-        swap = dot(j, j) > dot(i, i)
-        longer = swap.where(columns[j], columns[i])
-        columns[j] = swap.where(columns[i], columns[j])
-        columns[i] = longer
+        columns[i], columns[j] = swapped(dot(j, j) > dot(i, i), columns[i], columns[j])
     both = stack(columns)
     return both[..., :m, :], both[..., m:, :]
 

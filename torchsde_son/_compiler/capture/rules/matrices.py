@@ -1,5 +1,6 @@
 """Matrix products, distances, and the linear algebra of small matrices."""
 
+import functools
 import math
 
 import numpy as np
@@ -165,10 +166,8 @@ def _solve(
 ) -> list[Codes]:
     if B.ndim == 1 or (B.ndim == A.ndim - 1 and B.shape == A.shape[:-1]):
         B = B.unsqueeze(-1)
-    if left:
-        X = _by_columns(call, linalg.solve, A, B)
-    else:
-        X = _by_columns(call, linalg.solve, A.mT, B.mT).mT
+    solve = functools.partial(linalg.solve, eps=call.eps)
+    X = _by_columns(call, solve, A, B) if left else _by_columns(call, solve, A.mT, B.mT).mT
     return [X, *_factors(call), _success(call)]
 
 
@@ -181,17 +180,18 @@ def _by_columns(call: Call, solve: Formula, A: Codes, B: Codes) -> Codes:
 
 @rule("linalg_inv_ex")
 def _inverse(call: Call, A: Codes, check_errors: bool = False) -> list[Codes]:
-    return [*_small(call, lambda A: linalg.solve(A, linalg.identity(A)), A), _success(call)]
+    inverse = _small(call, lambda A: linalg.solve(A, linalg.identity(A), eps=call.eps), A)
+    return [*inverse, _success(call)]
 
 
 @rule("_linalg_det")
 def _determinant(call: Call, A: Codes) -> list[Codes]:
-    return [*_small(call, linalg.determinant, A), *_factors(call)]
+    return [*_small(call, lambda A: linalg.determinant(A, call.eps), A), *_factors(call)]
 
 
 @rule("_linalg_slogdet")
 def _log_determinant(call: Call, A: Codes) -> list[Codes]:
-    return [*_small(call, linalg.log_determinant, A), *_factors(call)]
+    return [*_small(call, lambda A: linalg.log_determinant(A, call.eps), A), *_factors(call)]
 
 
 @rule("linalg_qr")
