@@ -143,12 +143,20 @@ def bilinear_layer(s, R):
     return s.layer(R[..., 0], R[..., 1]).cumprod(1)
 
 
-@drift(net=lambda: nn.Sequential(nn.Conv1d(4, 2, 2), nn.LayerNorm(2), nn.LogSigmoid()))
+@drift(
+    net=lambda: nn.Sequential(
+        nn.InstanceNorm1d(4),
+        nn.Conv1d(4, 2, 2),
+        nn.BatchNorm1d(2).eval(),
+        nn.LogSigmoid(),
+        nn.LayerNorm(2),
+    )
+)
 def gradient_of_a_network(s, R):
     with torch.enable_grad():
         v = torch.zeros(BATCH, JOINTS, 3, requires_grad=True)
         x = R[..., 0] + v
-        energy = s.net(x).sum()
+        energy = s.net(x)[..., 0].sum()
         return torch.autograd.grad(energy, v, create_graph=True)[0]
 
 

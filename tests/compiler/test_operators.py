@@ -66,7 +66,7 @@ def cases_of(name, dtype, most, among=400):
         arguments = op.op, [sample.input, *sample.args], sample.kwargs
         case = case_of(*arguments)
         yield case
-        if dtype.is_floating_point and not all(x.is_floating_point() for x in case.tensors):
+        if {x.is_floating_point() for x in case.tensors} == {True, False}:
             yield case_of(*arguments, fixed_indices=True)
 
 
@@ -91,6 +91,7 @@ def gradient_of(case):
 
     def function(first, *others):
         results = [x for x in case.function(first, *others) if x.requires_grad]
+        results = [x for x in results if x.dtype == first.dtype]
         weights = (torch.arange(x.numel(), dtype=x.dtype).cos().view(x.shape) for x in results)
         energy = sum((x * w).tanh().sum() for x, w in zip(results, weights, strict=True))
         return list(torch.autograd.grad(energy, first, create_graph=True))
@@ -264,6 +265,7 @@ def own_cases():
     for function in [
         lambda x: [activation(x) for activation in activations[:-1]],
         lambda x: [x[0], x[:, 1:], x.diagonal(), F.layer_norm(x, [4])],
+        lambda x: [F.instance_norm(x), F.batch_norm(x, *x.detach()[:, :, 0].exp())],
         lambda x: [F.conv1d(x, x.detach()[..., :2], stride=2)],
         lambda x: [F.hardsigmoid(x), torch.cdist(x[0], x[1].detach())],
     ]:
@@ -321,7 +323,8 @@ def test_multiples_zeros_and_empty_axes(function, values, dtype):
 
 def check_variants(name):
     """Awkward values go only to what is lowered, since some of LAPACK cannot bear NaN."""
-    for dtype in F64, F32:
+    # In float32, torch's own gradient of `logcumsumexp` has three digits at its largest samples.
+    for dtype in [F64] if name == "logcumsumexp" else [F64, F32]:
         for case in cases_of(name, dtype, most=4):
             if not check(case, dtype):
                 continue

@@ -49,22 +49,63 @@ def _layer_norm_backward(
     bias: Codes | None,
     wanted: list[bool],
 ) -> list[Codes]:
-    """torch's decomposition takes `centre` and `scale` for constants, though they depend on `x`."""
-    if any(wanted[1:]):
-        raise Refusal("it mixes samples, in the gradient of a `LayerNorm`'s own parameters.")
-
-    def formula(gradient: Symbols, x: Symbols, weight: Symbols, scale: Symbols) -> Symbols:
-        gaps = x - mean(x)[..., None]
-        scale = scale.detach()
-        scale = scale.with_gradient_of(mean(gaps * gaps)[..., None] * scale * scale * scale * -0.5)
-        normal = gaps * scale
-        inner = gradient * weight
-        return (inner - mean(inner)[..., None] - normal * mean(inner * normal)[..., None]) * scale
-
+    _refuse_gradients_of_parameters(wanted)
     if weight is None:
         weight = call.constant(1, *shape)
     operands = (rows(y.flatten(-len(shape)), 1) for y in (gradient, x, weight, scale))
-    return call.apply(formula, *operands)
+    return call.apply(_normalisation_backward, *operands)
+
+
+@rule("native_batch_norm_backward")
+def _batch_norm_backward(
+    call: Call,
+    gradient: Codes,
+    x: Codes,
+    weight: Codes | None,
+    running_mean: Codes,
+    running_variance: Codes,
+    centre: Codes,
+    scale: Codes,
+    training: bool,
+    eps: float,
+    wanted: list[bool],
+) -> Codes:
+    """In training it serves `InstanceNorm`, for which torch puts the samples among the channels."""
+    _refuse_gradients_of_parameters(wanted)
+    if weight is None:
+        weight = call.constant(1, x.shape[1])
+    gradient = gradient.movedim(1, -1)
+    if training:
+        by_channel = (
+            y.reshape(-1, x.shape[1]).T for y in (gradient, x.movedim(1, -1), weight, scale)
+        )
+        result = call.apply(_normalisation_backward, *(rows(y, 1) for y in by_channel))[0].T
+    else:
+        result = call.apply(
+            lambda gradient, weight, variance: gradient * weight / (variance + eps)("sqrt"),
+            *(rows(y, 1) for y in (gradient, weight, running_variance)),
+        )[0]
+    return result.reshape(gradient.shape).movedim(-1, 1)
+
+
+def _normalisation_backward(
+    gradient: Symbols, x: Symbols, weight: Symbols, scale: Symbols
+) -> Symbols:
+    """torch's decompositions take the mean and `scale` for constants, but they depend on `x`."""
+    gaps = x - mean(x)[..., None]
+    scale = scale.detach()
+    scale = scale.with_gradient_of(mean(gaps * gaps)[..., None] * scale * scale * scale * -0.5)
+    normal = gaps * scale
+    inner = gradient * weight
+    return (inner - mean(inner)[..., None] - normal * mean(inner * normal)[..., None]) * scale
+
+
+def _refuse_gradients_of_parameters(wanted: list[bool]) -> None:
+    if any(wanted[1:]):
+        raise Refusal(
+            "it mixes samples, in the gradient of a layer's parameters. Take `autograd.grad` with "
+            "respect to the state alone."
+        )
 
 
 # Attention
@@ -279,8 +320,7 @@ def _convolution_backward(
     groups: int,
     wanted: list[bool],
 ) -> Codes:
-    if any(wanted[1:]):
-        raise Refusal("it mixes samples, in the gradient of a convolution's own parameters.")
+    _refuse_gradients_of_parameters(wanted)
     settings = stride, padding, dilation, not transposed, output_padding, groups
     return _convolution(call, gradient, weight, None, *settings)
 
