@@ -110,8 +110,8 @@ def _pdist(call: Call, x: Codes, p: float = 2) -> list[Codes]:
 
 
 def _distance(gap: Symbols, p: float) -> Symbols:
-    if p == 0:
-        return gap.isnan().where(math.nan, ~gap.equals(0)).sum()
+    if p in (0, math.inf):  # for which torch treats a NaN unlike in `norm`
+        gap.graph.doubt("`cdist` meets a NaN.", gap.isnan())
     result = norm(gap, p)
     if p != math.inf:
         return result
