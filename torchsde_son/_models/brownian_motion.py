@@ -13,20 +13,25 @@ from .._equation.roles import still_uses
 class BrownianMotion(SOnSDE):
     """No drift, and `b_j = sigma e_j`. Then `E[R_t] = exp(-(n-1) sigma^2 t / 2) R_0`.
 
-    The paper's first experiment has `sigma = 2**-0.5`. `sigma` may be a number, a tensor with one
-    entry or one for each sample, or a `torch.nn.Parameter` to be learnt.
+    Wang and Solo's first experiment has `sigma = 2**-0.5`.
+
+    Args:
+        n: The size of the matrices.
+        sigma: A number, a tensor with one entry or one for each sample, or a
+            `torch.nn.Parameter` to be learnt.
     """
 
     def __init__(self, n: int, sigma: float | Tensor = 1.0) -> None:
-        # A subclass's own coefficients come with no promise.
+        # A subclass's own coefficients may read the state.
         methods = "drift", "diffusion", "drift_and_diffusion", "prior_drift"
-        constant = still_uses(self, BrownianMotion, *methods)
-        super().__init__(n, noise="isotropic", state_dependent=not constant)
-        sigma = as_tensor(sigma) if hasattr(sigma, "__len__") else sigma
+        is_constant = still_uses(self, BrownianMotion, *methods)
+        super().__init__(n, noise="isotropic", state_dependent=not is_constant)
+        if hasattr(sigma, "__len__"):  # a list or an array
+            sigma = as_tensor(sigma)
         if not isinstance(sigma, Tensor) and not 0 <= sigma < math.inf:
             raise ValueError(f"`sigma` must be finite and not negative, but is {sigma}.")
         if isinstance(sigma, Tensor) and not isinstance(sigma, torch.nn.Parameter):
-            self.register_buffer("sigma", sigma)
+            self.register_buffer("sigma", sigma)  # so that it follows `to` and `double`
         else:
             self.sigma = sigma
 

@@ -1,4 +1,4 @@
-"""The paper's second experiment."""
+"""The noisy gradient flow of Wang and Solo's second experiment."""
 
 from torch import Tensor
 
@@ -20,7 +20,8 @@ class NoisyGradientFlow(SOnSDE):
         return -vee(log(R))
 
     def diffusion(self, t: Tensor, R: Tensor) -> Tensor:
-        return 1 / 2 - R.diagonal(dim1=-2, dim2=-1).sum(-1) / (2 * self.n)
+        trace = R.diagonal(dim1=-2, dim2=-1).sum(-1)
+        return 1 / 2 - trace / (2 * self.n)
 
     def stratonovich_correction(self, t: Tensor, R: Tensor) -> Tensor:
         # tau (R - R^T) / (4n). The paper prints twice this, against its own conversion formula.

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -52,35 +51,42 @@ class NeuralSDE(SOnSDE):
         self.context: Tensor | None = None
         widths = [check_count("hidden", hidden, 1)] * check_count("depth", depth, 0)
 
-        # |hat(v)|_2 is about 2 sqrt(n) times an entry of v, and so is the angle that noise gives.
+        # The angle of hat(v) is about 2 sqrt(n) times an entry of v, and likewise for the noise.
         rate = 0.5 / math.sqrt(n - 1)
-        self.drift_net = self._network(widths, torch.zeros(self.dim), rate)
-        if noise == "general":
-            motions = noise_dim or self.dim
+        self.drift_net = self._network(widths, torch.zeros(self.dim), spread=rate)
+        self.diffusion_net = self._diffusion_network(widths, rate)
+
+    def _diffusion_network(self, widths: list[int], rate: float) -> nn.Sequential:
+        """A network whose noise begins near isotropic noise of the scale `rate`."""
+        if self.noise == "general":
+            motions = self.noise_dim or self.dim
             start = rate * torch.eye(self.dim, motions).flatten()
-            self.diffusion_net = self._network(widths, start, 0.2 * rate / math.sqrt(motions))
-        else:
-            start = torch.full(
-                (self.dim if noise == "diagonal" else 1,), math.log(math.expm1(rate))
-            )
-            self.diffusion_net = self._network(widths, start, 0.2)
+            return self._network(widths, start, spread=0.2 * rate / math.sqrt(motions))
+        outputs = self.dim if self.noise == "diagonal" else 1
+        before_softplus = math.log(math.expm1(rate))
+        return self._network(widths, torch.full((outputs,), before_softplus), spread=0.2)
 
     def _network(self, widths: list[int], start: Tensor, spread: float) -> nn.Sequential:
         """A perceptron whose outputs begin within about `spread` of `start`."""
-        others = self.time_input + self.context_dim
-        sizes = [self.n**2 + others, *widths, len(start)]
-        layers = [nn.Linear(*pair) for pair in itertools.pairwise(sizes)]
+        entries = self.n**2
+        other_inputs = self.context_dim
+        if self.time_input:
+            other_inputs += 1
+        sizes = [entries + other_inputs, *widths, len(start)]
+        layers = [nn.Linear(inputs, outputs) for inputs, outputs in itertools.pairwise(sizes)]
         with torch.no_grad():
             for layer in layers:
                 nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
                 nn.init.zeros_(layer.bias)
             # The n^2 entries of a rotation have a sum of squares of n, not n^2.
-            nn.init.normal_(layers[0].weight[:, : self.n**2], std=self.n**-0.5)
-            nn.init.normal_(layers[0].weight[:, self.n**2 :], std=max(others, 1) ** -0.5)
+            nn.init.normal_(layers[0].weight[:, :entries], std=self.n**-0.5)
+            nn.init.normal_(layers[0].weight[:, entries:], std=max(other_inputs, 1) ** -0.5)
             layers[-1].weight.mul_(spread)
             layers[-1].bias.copy_(start)
-        hidden = [module for layer in layers[:-1] for module in (layer, nn.Tanh())]
-        return nn.Sequential(*hidden, layers[-1])
+        network = nn.Sequential()
+        for layer in layers[:-1]:
+            network.extend([layer, nn.Tanh()])
+        return network.append(layers[-1])
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
         return self.drift_net(self._inputs(t, R))
@@ -89,36 +95,44 @@ class NeuralSDE(SOnSDE):
         raw = self.diffusion_net(self._inputs(t, R))
         if self.noise == "general":
             return raw.unflatten(-1, (self.dim, self.noise_dim))
+        # torch's default threshold of 20 would leave a jump that float64 can see.
         return nn.functional.softplus(raw, threshold=40)
 
     def _inputs(self, t: Tensor, R: Tensor) -> Tensor:
-        inputs, batch = [R.flatten(-2)], R.shape[:-2]
+        """What the networks read: the rows of `R`, then `t`, then the context."""
+        batch_shape = R.shape[:-2]
+        inputs = [R.flatten(-2)]
         if self.time_input:
             time = torch.as_tensor(t, device=R.device).to(R)
-            inputs.append(time.reshape(-1, *[1] * len(batch)).expand(*batch, 1))
-        if (context := self._context(math.prod(batch), R.dtype)) is not None:
-            inputs.append(context.reshape(*batch, self.context_dim))
-        return torch.cat(inputs, -1) if len(inputs) > 1 else inputs[0]
+            inputs.append(time.reshape(-1, *[1] * len(batch_shape)).expand(*batch_shape, 1))
+        if self.context_dim or self.context is not None:
+            context = self._context_rows(math.prod(batch_shape), R.dtype)
+            inputs.append(context.reshape(*batch_shape, self.context_dim))
+        if len(inputs) == 1:
+            return inputs[0]  # which `cat` would copy
+        return torch.cat(inputs, -1)
 
-    def _context(self, batch: int, dtype: torch.dtype) -> Tensor | None:
+    def _context_rows(self, batch: int, dtype: torch.dtype) -> Tensor:
         """The context as `(batch, context_dim)`."""
-        context, width = self.context, self.context_dim
-        if context is None and not width:
-            return None
-        if isinstance(context, Tensor) and context.ndim > 1:
-            context = stage.current().for_each_sample(context, context.ndim - 1)
-        shape = tuple(context.shape) if isinstance(context, Tensor) else None
-        if not shape or shape[-1] != width or math.prod(shape[:-1]) not in (1, batch):
-            raise ValueError(
-                f"With context_dim={width}, `sde.context` must be a tensor of shape "
-                f"{(batch, width)}, one row for each sample, but is {shape or context}."
-            )
-        assert context is not None
+        context = self.context
+        width = self.context_dim
+        if not isinstance(context, Tensor) or context.ndim == 0:
+            raise self._wrong_context(batch, context)
+        context = stage.current().for_each_sample(context, context.ndim - 1)
+        if context.shape[-1] != width or math.prod(context.shape[:-1]) not in (1, batch):
+            raise self._wrong_context(batch, tuple(context.shape))
         return context.reshape(-1, width).to(dtype).expand(batch, width)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _wrong_context(self, batch: int, found: object) -> ValueError:
+        return ValueError(
+            f"With context_dim={self.context_dim}, `sde.context` must be a tensor of shape "
+            f"{(batch, self.context_dim)}, one row for each sample, but is {found}."
+        )
+
+    def __getstate__(self) -> dict[str, object]:
         """A context that an encoder computed cannot be copied with its graph."""
         state = super().__getstate__()
-        if isinstance(context := state.get("context"), Tensor):
+        context = state.get("context")
+        if isinstance(context, Tensor):
             state["context"] = context.detach()
         return state
