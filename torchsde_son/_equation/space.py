@@ -157,6 +157,17 @@ class Space:
             return z.flatten(1)
         return torch.cat([z.flatten(1), end.x - start.x], 1)
 
+    def bracket(self, u: Tensor, v: Tensor) -> Tensor:
+        """The Lie bracket of coordinates `(..., size)`. That of the vectors is zero."""
+        if u.shape != v.shape:
+            u, v = torch.broadcast_tensors(u, v)
+        if self.single:
+            return _bracket_of_rotations(u, v)
+        u_rotations, u_vector = self.split(u)
+        v_rotations, _ = self.split(v)
+        brackets = _bracket_of_rotations(u_rotations, v_rotations).reshape(*u.shape[:-1], -1)
+        return torch.cat([brackets, torch.zeros_like(u_vector)], -1)
+
     def half_brackets(self, C: Tensor) -> Tensor:
         """`sum_pq C[p, q] [e_p, e_q] / 2` for skew `C`, `(..., size, size)`."""
         starts = range(0, self.count * self.dim, self.dim)
@@ -166,3 +177,9 @@ class Space:
         if self.world:
             return -brackets
         return brackets
+
+
+def _bracket_of_rotations(u: Tensor, v: Tensor) -> Tensor:
+    if u.shape[-1] == 3:
+        return torch.linalg.cross(u, v)
+    return 2 * vee(hat(u) @ hat(v))  # `vee` takes the skew part

@@ -1,12 +1,8 @@
 """Dormand and Prince's 5(4) pair on the group, for equations without noise."""
 
-import torch
-from torch import Tensor
-
 from .._equation.equation import Equation
 from .._equation.increment import Increment, combine
-from .._equation.space import Space, State
-from .._geometry.algebra import hat, vee
+from .._equation.space import State
 from .scheme import Retract, Scheme, Step
 
 # The Butcher tableau, from the second stage on: its time, and the weights of the earlier slopes.
@@ -91,25 +87,7 @@ def _slope_of_u(equation: Equation, U: Increment, slope: Increment) -> Increment
     u = U.coordinates()
     if u.shape[-1] != space.size:
         return slope
-    once = bracket(space, u, a)
-    twice = bracket(space, u, once)
+    once = space.bracket(u, a)
+    twice = space.bracket(u, once)
     half = -1 / 2 if space.world else 1 / 2
     return slope._replace(a=a.add(once, alpha=half).add(twice, alpha=1 / 12))
-
-
-def bracket(space: Space, u: Tensor, v: Tensor) -> Tensor:
-    """The Lie bracket of coordinates `(..., size)`. That of the vectors is zero."""
-    if u.shape != v.shape:
-        u, v = torch.broadcast_tensors(u, v)
-    if space.single:
-        return _bracket_of_rotations(u, v)
-    u_rotations, u_vector = space.split(u)
-    v_rotations, _ = space.split(v)
-    brackets = _bracket_of_rotations(u_rotations, v_rotations).reshape(*u.shape[:-1], -1)
-    return torch.cat([brackets, torch.zeros_like(u_vector)], -1)
-
-
-def _bracket_of_rotations(u: Tensor, v: Tensor) -> Tensor:
-    if u.shape[-1] == 3:
-        return torch.linalg.cross(u, v)
-    return 2 * vee(hat(u) @ hat(v))  # `vee` takes the skew part

@@ -10,7 +10,6 @@ from ..._common.arrays import to_device
 from ..._common.modes import is_differentiated
 from ..._common.stage import Stage
 from ..._equation.space import State
-from ..._schemes.dopri5 import bracket
 from ..._time.grid import Block
 from ..._time.times import on_host
 from ..problem import Problem
@@ -113,7 +112,7 @@ class LastSteps:
         if is_cubic:
             # The coordinates change at a rate that differs from the drift by their bracket.
             half = -1 / 2 if space.world else 1 / 2
-            last = last.add(bracket(space, self.chord, last), alpha=half)
+            last = last.add(space.bracket(self.chord, last), alpha=half)
         self._bend = (first - last) / 2
         self._twist = (first + last) / 2 - self.chord if is_cubic else None
         if self._twist is not None:  # a scheme with one stage leaves no tangents
