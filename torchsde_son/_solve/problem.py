@@ -4,6 +4,7 @@ import functools
 import math
 import numbers
 import re
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -111,6 +112,10 @@ class Problem:
         """Look at what the equation holds now. The signals that it last called count too."""
         self.inventory = Inventory(self.sde)
         self.signals = list(dict.fromkeys([*self.inventory.signals(), *self._called]))
+
+    def add_to_inventory(self, **held: object) -> None:
+        """Count what else a step calls or reads as part of the equation."""
+        self.inventory = Inventory(types.SimpleNamespace(sde=self.sde, **held))
 
     def has_signals(self) -> bool:
         return bool(self.signals or self._called)

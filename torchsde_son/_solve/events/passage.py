@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import types
 from collections.abc import Callable
 
 import numpy as np
@@ -14,7 +13,6 @@ from torch import Tensor
 from ..._common.messages import warn
 from ..._common.modes import full_precision, is_differentiated, largest
 from ..._equation.differences import hides_derivative
-from ..._equation.inventory import Inventory
 from ..._equation.report import Moment
 from ..._equation.space import State
 from ..._noise.sources import Brownian, SeededNoise
@@ -79,8 +77,7 @@ class _Passage:
         # The event is the user's code too: it is compiled only on request, and watched likewise.
         # Tensors that are known to be constant spare the compiler a second trace.
         constants = self._event.direction, units, problem.equation.stand_in
-        held = types.SimpleNamespace(sde=problem.sde, event=self._event.function, ours=constants)
-        problem.inventory = Inventory(held)
+        problem.add_to_inventory(event=self._event.function, ours=constants)
         step = EventStep(
             problem.scheme,
             problem.equation,
@@ -186,7 +183,6 @@ class _Passage:
         assert isinstance(driver.step, EventStep)
         widths = driver.step.widths
         grid = self._grid
-        self._problem.y0 = y  # from which an executor learns the parts of the state
         driver.choose_route(grid.steps)
         first = 32 * max(1, _FIRST_BLOCK // (32 * len(y.R)))
         spans = None
