@@ -276,6 +276,21 @@ class TestBounces:
         times, _ = son.sdeint_event(spin(1), starts, [0, 1], event, method="slem", dt=0.1)
         close(times, [math.inf] * 3 + [1e-12], 1e-15)
 
+    @pytest.mark.parametrize(("dtype", "start"), [(F64, 0), (F32, 0), (F64, 1.7e9), (F32, 1.7e9)])
+    @pytest.mark.parametrize("sign", [1, -1])
+    def test_a_restart_passes_the_zero_of_an_event_in_time(self, dtype, start, sign):
+        """At first the samples share their times, and the event is far from a polynomial."""
+        clock = F64 if start else dtype
+        phases = torch.linspace(0.2, 2.9, 24, dtype=clock)
+        event = lambda t, R: (sign * 25 * (t - start) - phases).sin()  # noqa: E731
+        R = identities(24, 2, dtype)
+        now = torch.tensor(start, dtype=clock)
+        for turn in range(3):
+            ts = torch.stack([now, now + sign * 0.3])
+            now, R = son.sdeint_event(spin(1), R, ts, event, method="slem", dt=0.1)
+            rounding = 16 * torch.finfo(dtype).eps + 2 * math.ulp(start)
+            close(sign * (now - start), (phases + turn * math.pi) / 25, rounding)
+
     def test_the_gradient_passes_through_a_bounce(self):
         gravity = leaf(2.0)
         restitution = leaf(0.1)

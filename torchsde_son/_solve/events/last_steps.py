@@ -1,5 +1,6 @@
 """Each sample's last step: its times, the path within it, and the events along that path."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,17 +8,30 @@ import torch
 from torch import Tensor
 
 from ..._common.arrays import to_device
-from ..._common.modes import is_differentiated
+from ..._common.modes import is_differentiated, largest
 from ..._common.stage import Stage
 from ..._equation.space import State
 from ..._time.grid import Block
+from ..._time.rounding import EPS64, tolerance
 from ..._time.times import on_host
 from ..problem import Problem
 from .function import Event
 from .notes import Notes, detached_unless
 
-_NODES = {torch.float32: 4, torch.float64: 8}  # enough to interpolate within a step to rounding
+_NODES = {torch.float32: 5, torch.float64: 9}  # mostly enough to interpolate a step to rounding
 _CHORD_CORRECTIONS = 3
+
+
+def time_rounding(problem: Problem, t: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """How far from its root rounding can leave a time `t` that was found in a step of length `h`.
+
+    The grid's times are computed in float64, the result is rounded to the clock's dtype, and the
+    fraction of the step has that of the state.
+    """
+    of_grid = tolerance(np.abs(t) + np.abs(h), EPS64, computed=True)
+    of_clock = 2 * torch.finfo(problem.clock.dtype).eps * np.abs(t)
+    of_fraction = 4 * torch.finfo(problem.y0.R.dtype).eps * np.abs(h)
+    return of_grid + of_clock + of_fraction
 
 
 class Spans(NamedTuple):
@@ -68,6 +82,13 @@ class Spans(NamedTuple):
             torch.where(marked, self.first_shift, other.first_shift),
             torch.where(marked, self.last_shift, other.last_shift),
         )
+
+    def seen_fractions(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far through each step `starts` and `ends` lie."""
+        h = np.where(self.h == 0, 1, self.h)
+        first = (self.starts - self.first) / h
+        last = (self.ends - self.first) / h
+        return first.clip(0, 1), last.clip(0, 1)
 
     def shift(self, fraction: Tensor) -> Tensor:
         return torch.lerp(self.first_shift, self.last_shift, fraction.to(self.first_shift))
@@ -140,9 +161,11 @@ class LastSteps:
         return self.event.moved(self.start, self.coordinates(fraction))
 
     def seen_time(self, fraction: Tensor) -> np.ndarray:
-        """The time that far through each step, as the equation would see it."""
+        """The time that far through each step, kept between the ends that the equation saw."""
         spans = self.spans
-        return spans.starts + (spans.ends - spans.starts) * on_host(fraction.detach())
+        times = spans.first + spans.h * on_host(fraction.detach())
+        earliest = np.minimum(spans.starts, spans.ends)
+        return times.clip(earliest, np.maximum(spans.starts, spans.ends))
 
     def values(self, fraction: Tensor, y: State, wanted: Tensor) -> Tensor:
         """The events, `(batch, count)`, at `y` and at the times that far through the steps.
@@ -168,17 +191,41 @@ class LastSteps:
         return values.index_copy(0, torch.tensor(marked, device=y.R.device), torch.cat(each))
 
     def _in_one_step(self, samples: np.ndarray, times: np.ndarray, y: State) -> Tensor:
-        """The events of some samples that share a step, each at its own of the `times`."""
+        """The events of some samples that share a step, each at its own of the `times`.
+
+        They are interpolated in time. Where that errs by more than rounding, the earlier and the
+        later half of the samples are taken apart.
+        """
         index = torch.tensor(samples, device=y.R.device)
         if is_differentiated(y.R):
             is_read = y.R.new_zeros(len(y.R), dtype=torch.bool).index_fill(0, index, True)
             y = detached_unless(is_read, y)
-        nodes, weights = _interpolation(times[samples], _NODES[y.R.dtype])
+        own = times[samples]
+        nodes = _nodes(own, _NODES[y.R.dtype])
         is_early = (nodes - self.spans.first[samples[0]]) / self.spans.h[samples[0]] < 0.5
         calls = zip(self.problem.clock.each(nodes), is_early, strict=True)
         values = torch.stack([self.event(self._stage(early), t, y)[index] for t, early in calls])
-        factors = values.new_tensor(weights)[..., None]
-        return torch.where(factors == 0, 0, values * factors).sum(0)
+        if np.isin(own, nodes).all() or self._is_resolved(samples, nodes, values.detach()):
+            return _interpolated(nodes, values, own)
+        order = np.argsort(own)
+        halves = [self._in_one_step(samples[half], times, y) for half in np.array_split(order, 2)]
+        return torch.cat(halves)[torch.tensor(np.argsort(order), device=y.R.device)]
+
+    def _is_resolved(self, samples: np.ndarray, nodes: np.ndarray, values: Tensor) -> bool:
+        """Whether the `values` at the other nodes predict those at the middle one, to rounding."""
+        middle = len(nodes) // 2
+        others = [node for node in range(len(nodes)) if node != middle]
+        predicted = _interpolated(nodes[others], values[others], nodes[[middle]])
+        rate = (values.amax(0) - values.amin(0)) / np.ptp(nodes)
+        in_time = time_rounding(self.problem, nodes[middle], self.spans.h[samples[0]])
+        rounding = self._state_rounding[samples] + rate * float(in_time)
+        return not largest((predicted - values[middle]).abs() > rounding)
+
+    @functools.cached_property
+    def _state_rounding(self) -> Tensor:
+        t = self.problem.clock.tensor(self._shaped(self.spans.starts))
+        floor = self.event.space.split(self.chord.detach())[1].abs()
+        return self.event.rounding(self._early, t, self.start, floor)
 
     def _shaped(self, times: np.ndarray) -> np.ndarray:
         """For an event that ignores its `t`: all the times, or one if the samples share theirs."""
@@ -192,17 +239,19 @@ class LastSteps:
         return self._early if is_early else self._late
 
 
-def _interpolation(times: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """At `most` so many nodes, and the weights `(nodes, times)` that give a function at the times.
-
-    The nodes are the times themselves if those are few enough, and otherwise Chebyshev's.
-    """
+def _nodes(times: np.ndarray, most: int) -> np.ndarray:
+    """The times themselves if there are at `most` so many, and otherwise Chebyshev's nodes."""
     nodes = np.unique(times)
     if len(nodes) <= most:
-        return nodes, (nodes[:, None] == times).astype(float)
+        return nodes
     chebyshev = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
-    nodes = np.unique(nodes[0] + (nodes[-1] - nodes[0]) * chebyshev)
+    return np.unique(nodes[0] + (nodes[-1] - nodes[0]) * chebyshev)
+
+
+def _interpolated(nodes: np.ndarray, values: Tensor, times: np.ndarray) -> Tensor:
+    """Lagrange's polynomials through `values`, `(nodes, samples, count)`, at each sample's time."""
     is_other = ~np.eye(len(nodes), dtype=bool)
     gaps = np.where(is_other, nodes[:, None] - nodes, 1)
     ratios = (times[:, None, None] - nodes) / gaps
-    return nodes, ratios.prod(-1, where=is_other).T
+    weights = values.new_tensor(ratios.prod(-1, where=is_other).T)[..., None]
+    return torch.where(weights == 0, 0, values * weights).sum(0)

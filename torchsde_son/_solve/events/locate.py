@@ -236,12 +236,13 @@ class Search:
         y = self._state(x)
         fraction = self._fraction(x)
         # A parabola through three times, since the step's ends may leave no room on one side.
-        middle = fraction.clamp(step, 1 - step)
+        first, last = map(x.new_tensor, steps.spans.seen_fractions())
+        middle = fraction.clamp(first + step, last - step)
         early, centre, late = (
             steps.values(middle + offset * step, y, wanted)[:, self._index] for offset in (-1, 0, 1)
         )
         curvature = (late - 2 * centre + early) * (fraction - middle) / step
-        duration = step * x.new_tensor(steps.spans.ends - steps.spans.starts)
+        duration = step * x.new_tensor(steps.spans.h)
         rate = self._side * ((late - early) / 2 + curvature) / duration
         return torch.where(wanted, rate, 0)
 

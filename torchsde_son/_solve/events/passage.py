@@ -23,7 +23,7 @@ from ..problem import Problem
 from ..solve import conclude
 from . import gradient
 from .function import Direction, Event
-from .last_steps import LastSteps, Spans
+from .last_steps import LastSteps, Spans, time_rounding
 from .locate import Search, Stop, departure
 from .notes import Notes, point, select
 from .step import EventStep, is_diffusive
@@ -61,6 +61,7 @@ class _Passage:
         self._event = event
         self._y0 = y0
         self._grid = problem.grid()
+        self._first_step = self._grid.block(0, 1)
         self._bridges = problem.equation.is_noisy() and _is_brownian(problem.bm)
         # Two make the budget of each event, and two its time within the step.
         self._normals = y0.R.new_zeros(len(y0.R), event.count, 4)
@@ -105,7 +106,8 @@ class _Passage:
         event = self._event
         space = event.space
         y = self._y0
-        values = event(self._problem.stage(), self._problem.start_time(), y)
+        t = self._problem.clock.tensor(self._first_step.starts[0])
+        values = event(self._problem.stage(), t, y)
         zeros = y.R.new_zeros(values.shape)
         return Notes(
             running=y.R.new_ones(len(y.R), 1),
@@ -142,10 +144,10 @@ class _Passage:
         """That of the events' `values` at the start. It is never zero."""
         problem = self._problem
         stage = problem.stage()
-        times = problem.times.values[0]
+        times = self._first_step.starts[0]
         rounding = self._event.rounding(stage, problem.clock.tensor(times), self._y0, floor)
         if self._event.reads_time:
-            nudge = 2 * torch.finfo(problem.clock.dtype).eps * np.abs(times)
+            nudge = time_rounding(problem, times, self._first_step.h[0])
             later = problem.clock.tensor(times + problem.times.direction * nudge)
             rounding = rounding + (self._event(stage, later, self._y0) - values).abs().nan_to_num(0)
         return rounding + torch.finfo(values.dtype).tiny
@@ -162,7 +164,7 @@ class _Passage:
             unarmed = notes._replace(
                 side=torch.zeros_like(values), tolerance=values.abs() + step.event.far
             )
-            block = self._grid.block(0, 1)
+            block = self._first_step
             y0 = self._y0._replace(notes=unarmed.pack())
             trial = Notes.of(Driver(self._problem, step).attempt(block, y0).end, step.widths)
             spans = Spans.of(block, np.ones(len(values), int), self._never())
