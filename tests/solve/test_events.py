@@ -344,6 +344,28 @@ class TestWithNoise:
         assert scipy.stats.kstest(times, law.cdf).pvalue > 0.001
         close(yaw(Rs), 0.5 - (1 - rate) * times)
 
+    @pytest.mark.parametrize("levels", [[0.5, 0.5, 0.5], [0.52, 0.5, 0.51, 0.6]])
+    def test_boundaries_behind_the_nearest_change_nothing(self, levels):
+        levels = torch.tensor(levels, dtype=F64)
+        units = torch.arange(1, len(levels) + 1)
+        event = lambda t, R: units * (yaw(R)[:, None] - levels)  # noqa: E731
+        times, Rs = son.sdeint_event(
+            spin(1, 0.3), identities(3000, 2), [0, 6], event, None, "slem", 0.3, seed=0
+        )
+        shape = (0.5 / 0.3) ** 2
+        law = scipy.stats.invgauss(0.5 / shape, scale=shape)
+        assert scipy.stats.kstest(times, law.cdf).pvalue > 0.001
+        close(yaw(Rs), [0.5] * 3000)
+
+    def test_boundaries_with_noises_of_their_own_keep_their_bridges(self):
+        sde = equation(
+            lambda t, R, x: (None, None), lambda t, R, x: (None, torch.ones(2)), n=2, vector_dim=2
+        )
+        y0 = identities(4000, 2), torch.zeros(4000, 2, dtype=F64)
+        event = lambda t, R, x: x - 1  # noqa: E731
+        times, _ = son.sdeint_event(sde, y0, [0, 1], event, None, "slem", 0.5, seed=0)
+        close(times.isinf().double().mean(), math.erf(0.5**0.5) ** 2, 0.03)
+
     def test_many_channels_find_the_same_bridge_with_or_without_autograd(self):
         sde = son.BrownianMotion(6)
         arguments = {"method": "slem", "dt": 0.02, "seed": 0}
@@ -415,6 +437,16 @@ class TestGradientsWithNoise:
         mean_sine = chance * top.sin() - (1 - chance) * math.sin(0.5)
         self.assert_estimates(times, mean_time, parameters, 0.04)
         self.assert_estimates(Rs[:, 1, 0], mean_sine, parameters, 0.05)
+
+    def test_only_the_nearer_of_two_parallel_boundaries_has_a_gradient(self):
+        parameters = [leaf(value, self.COUNT) for value in (1.0, 0.51, 0.5)]
+        rate, far, near = parameters
+        event = lambda t, R: torch.stack([yaw(R) - far, yaw(R) - near], 1)  # noqa: E731
+        times, _ = son.sdeint_event(
+            spin(rate, 0.3), identities(self.COUNT, 2), [0, 9], event, None, "slem", 0.02, seed=0
+        )
+        self.assert_estimates(times, near / rate, [rate, near], 0.04)
+        close(torch.autograd.grad(times.sum(), far)[0], [0] * self.COUNT)
 
     def test_a_time_that_is_cut_off(self):
         """The mean of `min(time, 0.5)` is the integral of the chance to survive."""

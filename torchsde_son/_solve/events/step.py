@@ -17,6 +17,7 @@ from .notes import Notes, detached_unless, point, select
 
 _LARGEST_EXPONENT = 40  # a bridge that touches with a chance below exp(-40) does not
 _DEVIATIONS = 4  # a trend of more standard deviations in one step outweighs the noise
+_ALIKE = 0.1  # events that share all but this much of their noise are crossed in one order
 _URGENCY = 4  # how many times over steering would cancel a tangent in the time that is left
 
 
@@ -62,9 +63,11 @@ class EventStep(StepFunction):
         else:
             # A start on the boundary is no crossing, so there is no bridge from it either.
             inside = armed & (notes.side * notes.before > notes.tolerance)
-            end, notes = self._take_with_noise(step, start, b, active, inside, notes)
-            touched, notes = self._bridge(notes, inside & (notes.side * notes.after > 0))
+            deviations, notes = self._with_deviations(step, start, b, active, notes)
+            end, notes = self._take_with_noise(step, start, deviations, active, inside, notes)
+            touched, is_behind, notes = self._bridge(notes, inside, deviations)
             fired = fired | touched
+            armed = armed & ~is_behind
         fired = fired | (armed & (notes.side * notes.after <= 0))
 
         stops = fired.any(1, keepdim=True)
@@ -94,18 +97,26 @@ class EventStep(StepFunction):
         side = torch.where(has_side, before.sign(), notes.side)
         return notes._replace(before=before, side=side), jumped
 
-    def _take_with_noise(
-        self, step: Step, y: State, b: Tensor, active: Tensor, inside: Tensor, notes: Notes
-    ) -> tuple[State, Notes]:
-        """As `_take`, and it notes how the noise of the diffusion `b` moves the events."""
+    def _with_deviations(
+        self, step: Step, y: State, b: Tensor, active: Tensor, notes: Notes
+    ) -> tuple[Tensor, Notes]:
+        """The `_deviations` for the diffusion `b`, and the notes with `variance` and `push`."""
         root = _root_of_length(step.h)
         if self.equation.noise == "general":
             spread = torch.where(active[..., None], b, 0) * _for_matrices(root)
         else:
             spread = torch.where(active, b, 0) * root
         deviations = self._deviations(step.start, y, notes.before, spread, notes)
-        notes = notes._replace(variance=deviations.square().sum(-1))
+        variance = deviations.square().sum(-1)
         deviations = deviations.detach()
+        push = _push(spread.detach(), deviations)
+        return deviations, notes._replace(variance=variance, push=push)
+
+    def _take_with_noise(
+        self, step: Step, y: State, deviations: Tensor, active: Tensor, inside: Tensor, notes: Notes
+    ) -> tuple[State, Notes]:
+        """As `_take`, and it notes the `trend`."""
+        root = _root_of_length(step.h)
         normals = (step.dW / root).detach()
         if self.steers and is_differentiated(notes.before):
             shift, notes = _steer(notes, inside, deviations, normals)
@@ -113,7 +124,7 @@ class EventStep(StepFunction):
         end, notes = self._take(step, y, active, notes)
         change = (notes.after - notes.before).detach()
         trend = change - (deviations * normals[:, None]).sum(-1)
-        return end, notes._replace(trend=trend, push=_push(spread.detach(), deviations))
+        return end, notes._replace(trend=trend)
 
     def _take(self, step: Step, y: State, active: Tensor, notes: Notes) -> tuple[State, Notes]:
         """The scheme's step. No stage leaves `y` for a sample that is not active."""
@@ -168,25 +179,59 @@ class EventStep(StepFunction):
             return torch.where(is_near[..., None], deviations, deviations.detach())
         return deviations
 
-    def _bridge(self, notes: Notes, same_side: Tensor) -> tuple[Tensor, Notes]:
+    def _bridge(
+        self, notes: Notes, inside: Tensor, deviations: Tensor
+    ) -> tuple[Tensor, Tensor, Notes]:
         """Whether each event has touched zero between two values of one sign.
 
         A Brownian bridge does so with the chance `p = exp(-2 before after / variance)`. To spend
-        `-log(1 - p)` of an exponential budget is the same as to toss a coin at each step.
+        `-log(1 - p)` of an exponential budget is the same as to toss a coin at each step. Of
+        several events, each keeps only the share of `p` that no likelier one accounts for.
+
+        Returns:
+            That; whether each has changed sign only behind a nearer one that noise moves alike;
+            and the notes.
         """
+        same_side = inside & (notes.side * notes.after > 0)
+        is_rough = is_diffusive(notes.trend, notes.variance)
+        crossed = inside & ~same_side & is_rough
         product = 2 * notes.before * notes.after
         may_touch = same_side & (product < _LARGEST_EXPONENT * notes.variance)
         exponent = torch.where(may_touch, product, 1) / torch.where(may_touch, notes.variance, 1)
         exponent = exponent.clamp(min=torch.finfo(product.dtype).eps)
-        hazard = torch.where(may_touch, -(-(-exponent).expm1()).log(), 0)
+        # Those that have crossed come first, and among them the one that was nearest.
+        rank = torch.where(crossed, -notes.variance / notes.before.square(), exponent)
+        own = _own_share(notes, deviations, may_touch | crossed, rank.detach())
+        is_behind = crossed & (own < _ALIKE)
+        miss = (1 - own) - own * (-exponent).expm1()
+        hazard = torch.where(may_touch, -miss.log(), 0)
         budget = notes.budget - hazard.detach()
         touched = may_touch & (budget <= 0)
         notes = notes._replace(budget=budget.clamp(min=0))
         if not (self.steers and is_differentiated(hazard)):
-            return touched, notes
-        counts = may_touch & is_diffusive(notes.trend, notes.variance)
+            return touched, is_behind, notes
+        counts = may_touch & is_rough
         log_chance = torch.where(touched, -exponent, -hazard)
-        return touched, _scored(notes, counts, log_chance - log_chance.detach())
+        return touched, is_behind, _scored(notes, counts, log_chance - log_chance.detach())
+
+
+def _own_share(notes: Notes, deviations: Tensor, counts: Tensor, rank: Tensor) -> Tensor:
+    """The share of each event's variance that is left by the most similar one of a lower rank.
+
+    It is 0 behind a parallel boundary, and 1 if noise never moves both towards zero together. Only
+    events that count are compared. All are `(batch, count)`, but for the `deviations`.
+    """
+    count = rank.shape[1]
+    if count == 1:
+        return torch.ones_like(rank)
+    # Equal events are taken in their order, whatever rounding does to their ranks.
+    order = torch.arange(count, dtype=rank.dtype, device=rank.device)
+    rank = rank + rank.abs() * (order * torch.finfo(rank.dtype).eps ** 0.5)
+    scale = notes.side.detach() / torch.where(counts, notes.variance.detach(), 1).sqrt()
+    directions = torch.where(counts, scale, 0)[..., None] * deviations
+    correlations = (directions @ directions.mT).clamp(0, 1)
+    is_ahead = rank[:, None] < rank[..., None]
+    return 1 - torch.where(is_ahead, correlations, 0).amax(-1).square()
 
 
 def _push(spread: Tensor, deviations: Tensor) -> Tensor:
@@ -212,6 +257,8 @@ def _steer(
     # The inverse of the number of steps that noise or trend would need to get there.
     nearness = variance / distance.square() + notes.trend.abs() / distance
     share = torch.where(counts, (_URGENCY * nearness).clamp(max=1), 0)
+    # One shift cannot serve two parallel boundaries, and only the nearer will be met.
+    share = share * _own_share(notes, deviations, counts, -variance / distance.square())
     share = share / share.sum(1, keepdim=True).clamp(min=1)
     amount = (notes.before - values) * (share / torch.where(counts, variance, 1))
     shifts = amount[..., None] * deviations
