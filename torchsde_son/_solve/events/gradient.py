@@ -15,8 +15,9 @@ from ..._common.modes import largest, transformed
 
 NONLINEAR = (
     "With noise, the gradient from `sdeint_event` is right only for a loss that depends on means "
-    "over samples, such as `(times.mean() - target) ** 2`. This loss weighs each sample "
-    "differently, so unless those weights are fixed, its gradient is biased."
+    "over samples, such as `(times.mean() - target) ** 2`. Here each sample is weighed "
+    "differently, so the gradient may be biased. It is not if the weights are fixed, or come from "
+    "a later solve whose mean result is linear in this one's times and states."
 )
 CENSORED = (
     "Some samples never met their event, so with noise the gradient from `sdeint_event` is that "
