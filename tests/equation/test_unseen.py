@@ -1,6 +1,7 @@
 """Derivatives that autograd cannot see are refused, and no sound equation is."""
 
 import contextlib
+import itertools
 
 import numpy as np
 import pytest
@@ -42,6 +43,18 @@ def assigned_to_data(t, R):
     return result
 
 
+def clipped_on_the_way_back(t, R):
+    hidden = R[:, 0] * 2
+    hidden.register_hook(lambda gradient: gradient.clamp(-5, 5))
+    return hidden.sin()
+
+
+def halved_by_its_node(t, R):
+    result = field(R)
+    result.grad_fn.register_prehook(lambda gradients: (gradients[0] / 2,))
+    return result
+
+
 class WrongBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx, x):
@@ -57,6 +70,9 @@ HIDING = {
     "detach": lambda t, R: field(R.detach()),
     "data": lambda t, R: field(R.data),
     "new leaf": lambda t, R: field(R.detach().requires_grad_()),
+    "Parameter": lambda t, R: field(torch.nn.Parameter(R)),
+    "a hook": clipped_on_the_way_back,
+    "a node's hook": halved_by_its_node,
     "NumPy": lambda t, R: np.sin(R.numpy(force=True)[:, 0]),
     "tolist": lambda t, R: torch.tensor(R[:, 0].tolist()),
     "item": lambda t, R: R[:, 0] + R[0, 1, 2].item(),
@@ -221,6 +237,31 @@ def test_any_mixing_of_samples_is_refused(function):
     for solve in flow, correction:
         with pytest.raises(ValueError, match="depends on the others"):
             solve(function, rotations(8))
+
+
+@pytest.mark.parametrize("batch", [2, 3, 4, 5, 9])
+def test_any_two_samples_that_trade_places_are_refused(batch):
+    R0 = rotations(batch)
+    for pair in itertools.combinations(range(batch), 2):
+        order = torch.arange(batch)
+        order[list(pair)] = torch.tensor(pair[::-1])
+        with pytest.raises(ValueError, match="depends on the others"):
+            flow(lambda t, R, order=order: field(R[order]), R0)
+
+
+def test_a_hook_is_refused_only_if_it_changes_the_gradient():
+    def hooked(hook):
+        def drift(t, R):
+            result = field(R)
+            result.register_hook(hook)
+            return result
+
+        return drift
+
+    R0 = rotations(4)
+    all_close(flow(hooked(lambda gradient: None), R0), flow(lambda t, R: field(R), R0), 0)
+    with pytest.raises(ValueError, match=UNSEEN):
+        flow(hooked(lambda gradient: gradient.clamp(-0.1, 0.1)), R0)
 
 
 def test_a_batchs_maximum_that_cancels_is_no_mixing():

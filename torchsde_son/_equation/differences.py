@@ -18,31 +18,47 @@ _ROUNDS = 8  # a sample must fail in half of them, which noise or a sharp turn c
 _MARGIN = 3  # times the estimated error of the differences
 _OFFSET = 0.05  # from the state to where the comparison is made
 _SHORT = 0.3  # of the longer step; with a power of two, both would be rounded alike
+_SCALES = (1, -1, 2, -2, 4, -4, 8, -8)  # powers of two, which change no rounding
+_LARGE = 1024  # a cotangent of this size shows a hook that clips the gradient
 
 
 def mixes_samples(value: Tensor, product: Linear, eps: float) -> bool:
     """Whether the value for one sample, `(batch, ...)`, has a gradient in another's state.
 
-    One backward pass gives the derivatives of all the samples only if none does. Anything below
-    the root of `eps`, relative to the gradient, is taken for rounding.
+    One backward pass gives the derivatives of all the samples only if none does. Then scaling each
+    sample's cotangent scales its gradient alike, and any two samples get different scales in some
+    pass. Anything below the root of `eps`, relative to the gradient, is taken for rounding.
     """
     batch = len(value)
     if batch < 2:
         return False
-    # The golden ratio parts the batch in two with no period that a user's batch axes could share.
-    golden = (math.sqrt(5) - 1) / 2
-    half = to_device(np.arange(batch) * golden % 1, value.dtype, value.device) < 0.5
-    weights = _arbitrary(np.random.default_rng(0), value.shape[1:], value)
-    leaks = []
-    for chosen in half, ~half:
-        cotangent = chosen.view(batch, *[1] * weights.ndim) * weights
-        try:
-            with torch.no_grad():
-                sizes = product(cotangent).abs().nan_to_num(0, 0).amax(-1)
-        except Independent:
-            return False
-        leaks.append(sizes * ~chosen > math.sqrt(eps) * sizes.max())
-    return any_or_defer(torch.cat(leaks))
+    generator = np.random.default_rng(0)
+    along_batch = (batch, *[1] * (value.ndim - 1))
+    # Unequal sizes keep the shares of two samples from cancelling, and equal signs let a mean show.
+    sizes = _arbitrary(generator, along_batch, value).abs()
+    cotangent = sizes * _arbitrary(generator, value.shape[1:], value)
+    try:
+        with torch.no_grad():
+            gradient = product(cotangent)
+    except Independent:
+        return False
+
+    @torch.no_grad()
+    def fails_to_scale(choices: np.ndarray) -> Tensor:
+        scales = to_device(np.array(_SCALES)[choices], value.dtype, value.device)
+        found = product(scales.view(along_batch) * cotangent)
+        error = (found - scales[:, None] * gradient).abs().nan_to_num(0, 0)
+        return error > math.sqrt(eps) * found.abs().nan_to_num(0, 0).max()
+
+    failures = []
+    numbers = np.arange(batch)
+    while numbers.any():
+        numbers, digits = np.divmod(numbers, len(_SCALES))
+        failures.append(fails_to_scale(digits))
+    if not any_or_defer(torch.cat(failures)):
+        return False
+    # A product that is not even linear, as with a hook that clips, is for `hides_derivative`.
+    return not any_or_defer(fails_to_scale(np.full(batch, len(_SCALES) - 1)))
 
 
 def hides_derivative(function: Callable[[State], Tensor | None], space: Space, y: State) -> bool:
@@ -100,15 +116,21 @@ def _disagrees(
     centre = centre._replace(R=shed_rounding(centre.R))
     direction = _direction(space, y, generator)
     zero = torch.zeros_like(direction)
-    value, product = pullback(lambda v: values(space.displace(centre, v)), zero, after=[])
+
+    def linearized(y: State) -> tuple[Tensor, Linear]:
+        """Every call has a graph, as in a step, since the function may fail without one."""
+        return pullback(lambda v: values(space.displace(y, v)), zero, after=[])
+
+    value, product = linearized(centre)
     weights = _arbitrary(generator, value.shape[1:], value)
     try:
-        claimed = (product(weights.expand_as(value)) * direction).sum(-1)
+        claimed = (product(_LARGE * weights.expand_as(value)) * direction).sum(-1) / _LARGE
     except Independent:
         claimed = zero[:, 0]
 
     def change(length: float) -> Tensor:
-        return ((values(_moved(space, centre, length * direction)) - value) * weights).sum(-1)
+        nearby, _ = linearized(_moved(space, centre, length * direction))
+        return ((nearby - value) * weights).sum(-1)
 
     slopes = []
     curvatures = []

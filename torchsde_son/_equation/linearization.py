@@ -126,5 +126,6 @@ def _refuse_hiding(subject: Subject, space: Space, at: Moment, y: State) -> None
         raise ValueError(
             f"The {subject.name} depends on the state in a way that autograd cannot see: its "
             "derivative differs from a finite difference. Look for `no_grad`, `detach`, NumPy, "
-            f"`item`, or `autograd.grad` without `create_graph=True`. {subject.purpose}"
+            "`item`, `nn.Parameter`, a hook that changes a gradient, or `autograd.grad` without "
+            f"`create_graph=True`. {subject.purpose}"
         )

@@ -21,6 +21,8 @@ from .._compat.torch_private import (
     without_torch_compile,
 )
 
+# What lets the caller change a gradient on its way back.
+_HOOKS = {"register_hook", "grad_fn"}
 # What takes the values of its first argument out of torch, and what takes them out of a list.
 _EXITS = {"numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "item", "__float__"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "new_tensor", "asarray"}
@@ -29,8 +31,8 @@ _CONSTRUCTORS = {"tensor", "as_tensor", "new_tensor", "asarray"}
 class Watch(LightDispatchMode):
     """Follows which real-valued tensors depend on the `arguments`, and which of those are cut off.
 
-    A tensor is cut off if it was detached or made without gradients, or stems from one that was.
-    Integers and booleans are not followed, since they have no derivative.
+    A tensor is cut off if it has no graph behind it, or stems from one that has none. So the
+    arguments must not be leaves. Integers and booleans are not followed: they have no derivative.
     """
 
     def __init__(self, arguments: Sequence[Tensor]) -> None:
@@ -100,11 +102,11 @@ class Watch(LightDispatchMode):
     def _is_cut(self, x: Tensor) -> bool:
         if id(x) in self._cut_views or storage_id(x) in self._cut_storages:
             return True
-        return not x.requires_grad
+        return x.is_leaf
 
 
 class _Exits(TorchFunctionMode):
-    """Sees values leave torch, which takes no operator."""
+    """Sees values or their gradients leave torch, which takes no operator."""
 
     def __init__(self, note: Callable[[Tensor], None]) -> None:
         super().__init__()
@@ -118,8 +120,10 @@ class _Exits(TorchFunctionMode):
         kwargs: Mapping[str, object] | None = None,
     ) -> object:
         name = getattr(func, "__name__", "")
+        if name == "__get__":  # an attribute is read
+            name = getattr(getattr(func, "__self__", None), "__name__", "")
         leaving: Sequence[object] = ()
-        if name in _EXITS:
+        if name in _EXITS or name in _HOOKS:
             leaving = args[:1]
         elif name in _CONSTRUCTORS:
             leaving = [x for x in args if isinstance(x, list | tuple)]
