@@ -338,3 +338,66 @@ def test_an_integrator_follows_values_that_change_in_place(promise, learnt, held
             values.mul_(2)
     if learnt:
         close(values.grad, [[0.15], [0.5], [0.55], [0.5], [0.3]])
+
+
+ROUTES = ["eager", "blockwise", "compiled"]
+UNEVEN = np.array([0, 0.1, 0.3, 0.8, 1])
+MISSED = "another time than the step's own"
+
+
+def angle_by(route, signal, read, ts=(0, 1), **arguments):
+    sde = driven(signal, read, state_dependent=route != "blockwise")
+    return angle(sde, ts, options={"compile": route == "compiled"}, **arguments)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(("kind", "dt"), [("hold", 0.01), ("linear", 1)])
+def test_a_signal_whose_stamps_are_missed_warns_once(kind, dt, route):
+    signal = son.Signal(UNEVEN, UNEVEN[:, None], kind)
+    reads = [lambda signal, t: signal(t) + signal(2 * t)]
+    if route != "compiled":
+        reads += [lambda signal, t: signal(1 - t), lambda signal, t: signal(t - 0.05)]
+    for read in reads:
+        with pytest.warns(UserWarning, match=MISSED) as caught:
+            angle_by(route, signal, read, method="slem", dt=dt)
+        assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("route", ROUTES[:2])
+def test_a_copy_of_the_time_and_a_lag_with_short_steps_are_silent(route):
+    held = son.Signal(UNEVEN, UNEVEN[:, None])
+    ts = torch.tensor([0, 0.9], dtype=F64, requires_grad=True)
+    for method in "slem", "lie_heun", "lie_weak2":
+        for read in lambda signal, t: signal(t), lambda signal, t: signal(t.clone()):
+            actual = angle_by(route, held, read, ts, method=method, dt=1)
+            close(actual, [area(UNEVEN, UNEVEN[:, None], 0, 0.9)])
+            close(torch.autograd.grad(actual, ts)[0][1], 0.8)
+    stamps = np.arange(13) / 10
+    ramp = son.Signal(stamps, stamps[:, None], "linear")
+    for dt in 0.1, 1:
+        lagged = angle_by(route, ramp, lambda signal, t: signal(t + 0.03), method="lie_heun", dt=dt)
+        close(lagged, [0.53])
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("learns_ts", [False, True])
+def test_a_gradient_in_the_time_of_a_held_signal_is_refused(learns_ts, route):
+    held = son.Signal(UNEVEN, UNEVEN[:, None])
+    lag = torch.zeros((), dtype=F64, requires_grad=True)
+    ts = torch.tensor([0, 1], dtype=F64, requires_grad=learns_ts)
+    with pytest.raises(ValueError, match="time that needs a gradient"):
+        angle_by(route, held, lambda signal, t: signal(t + lag), ts, method="slem", dt=0.01)
+
+
+@pytest.mark.parametrize(
+    ("batch", "axes"), [((1, 3), (1, 3)), ((2, 3), (1, 3)), ((2, 3), (2, 1)), ((2, 3), (1, 1))]
+)
+def test_values_broadcast_to_the_batch_with_either_kind_of_times(batch, axes):
+    rates = torch.rand(1, *axes, 1, dtype=F64)
+    sde = driven(son.Signal([0], rates))
+    R0 = torch.eye(2, dtype=F64).expand(*batch, 2, 2)
+    ends = torch.rand(batch, dtype=F64)
+    for ts in torch.tensor([0, 1], dtype=F64), torch.stack([0 * ends, ends]):
+        R = son.sdeint(sde, R0, ts, method="slem", dt=1)[-1]
+        close(torch.atan2(R[..., 1, 0], R[..., 0, 0]), (ts[1] * rates[0, ..., 0]).expand(batch))

@@ -39,6 +39,9 @@ class Stage(NamedTuple):
         times: The output times. They are None outside a solve.
         t_eps: The machine epsilon of the most exact value of `t` that the solver gives.
         continues: Whether the solve may go on past `times`, as that of an `Integrator` does.
+        t: The solver's own time, as the user's code is given it. It is None outside a step.
+        checks_times: Whether a `Signal` compares its time with `t`, which waits for the device.
+        longest_step: The length of the longest step in this block.
     """
 
     batch_shape: tuple[int, ...] | None
@@ -52,6 +55,9 @@ class Stage(NamedTuple):
     times: OutputTimes | None = None
     t_eps: float = 0.0
     continues: bool = False
+    t: Tensor | None = None
+    checks_times: bool = False
+    longest_step: float = 0.0
 
     def run(
         self,

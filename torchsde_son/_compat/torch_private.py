@@ -49,6 +49,8 @@ def can_record() -> bool:
 _functorch_active = _find(
     "torch._C:_are_functorch_transforms_active", _NO_KERNELS, otherwise=lambda: True
 )
+_is_batched = _find("torch._C:_functorch.is_batchedtensor", _SLOWER, otherwise=lambda x: False)
+_unwrapped = _find("torch._C:_functorch.get_unwrapped", _SLOWER)
 _is_tracked = _find("torch._C:_functorch.is_gradtrackingtensor", _SLOWER, otherwise=lambda x: True)
 _forward_mode: Any = forward_ad
 if _find("torch.autograd.forward_ad:_current_level", _NO_KERNELS) is None:
@@ -71,6 +73,17 @@ def transformed() -> bool:
 def may_be_differentiated(x: Tensor) -> bool:
     """Whether `x` has a tangent, or belongs to a `torch.func` transform."""
     return _is_tracked(x) or forward_ad.unpack_dual(x).tangent is not None
+
+
+def differentiable_layers(x: Tensor) -> list[Tensor]:
+    """`x` as each `torch.func` derivative sees it, and as autograd does. `vmap` hides those."""
+    if _unwrapped is None:
+        return [x]
+    if _is_batched(x):
+        return differentiable_layers(_unwrapped(x))
+    if _is_tracked(x):
+        return [x, *differentiable_layers(_unwrapped(x))]
+    return [x]
 
 
 def vmap(

@@ -66,6 +66,10 @@ class Moment(NamedTuple):
     is_audited: bool = False  # whether derivatives of the user's code are checked here
     allows_autocast: bool = True
 
+    def moved_to(self, t: Tensor) -> "Moment":
+        """Another time within the same step."""
+        return self._replace(t=t, stage=self.stage._replace(t=t))
+
     @staticmethod
     def apart(t: Tensor, within: Stage | None = None) -> "Moment":
         """For an evaluation that belongs to no step, and whose report nobody reads."""

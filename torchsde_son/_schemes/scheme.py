@@ -33,7 +33,7 @@ class Step(NamedTuple):
             return self.start
         if fraction == 1:
             return self.end
-        return self.start._replace(t=torch.lerp(self.start.t, self.end.t, fraction))
+        return self.start.moved_to(torch.lerp(self.start.t, self.end.t, fraction))
 
 
 class Scheme:

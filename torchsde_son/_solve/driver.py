@@ -97,7 +97,7 @@ class Driver:
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
-            stage = problem.stage()
+            stage = problem.stage(float(abs(block.h).max()))
             # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
             noise = stage.run(self.noise.draw, block)
             audited = self._audit.due(block)

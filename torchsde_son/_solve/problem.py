@@ -166,13 +166,14 @@ class Problem:
         shift = None if ts is None else ts[0] - ts[0].detach()
         return self.clock.tensor(self.times.values[0], shift)
 
-    def stage(self) -> Stage:
+    def stage(self, longest_step: float = 0.0) -> Stage:
         """That at the start of any step."""
         return self._stage._replace(
             is_coarse=self.clock.is_coarse,
             side=self.times.direction,
             times=self.times,
             t_eps=self.clock.eps,
+            longest_step=longest_step,
         )
 
     def knots(self) -> Knots:

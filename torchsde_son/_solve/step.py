@@ -53,11 +53,15 @@ class Context(NamedTuple):
     def moments(self, report: Report) -> tuple[Moment, Moment]:
         """The start and the end of the step. Each lies on the step's side of any jump."""
         doubts = report.doubts if self.defers_checks else None
-        stage = self.stage._replace(signals=report.signals, doubts=doubts)
+        checks_times = self.is_audited or self.stage.checks_times
+        stage = self.stage._replace(
+            signals=report.signals, doubts=doubts, t=self.t0, checks_times=checks_times
+        )
         start = Moment(self.t0, stage, report, self.is_audited)
         if self.t1 is None:
             return start, start
-        return start, Moment(self.t1, stage._replace(side=-stage.side), report, self.is_audited)
+        stage = stage._replace(side=-stage.side, t=self.t1)
+        return start, Moment(self.t1, stage, report, self.is_audited)
 
 
 @dataclasses.dataclass(frozen=True)

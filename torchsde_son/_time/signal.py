@@ -16,7 +16,14 @@ from .._compat.torch_private import ConvertingModule
 from .clock import exact
 from .lookup import Lookup, unrecorded
 from .rounding import EPS32
-from .signal_checks import check_resolution, check_samples, warn_if_outside
+from .signal_checks import (
+    check_held_gradient,
+    check_resolution,
+    check_samples,
+    misses_stamps,
+    warn_if_outside,
+    warn_of_missed_stamps,
+)
 
 Interpolation = Literal["hold", "linear", "cubic"]
 
@@ -28,7 +35,8 @@ class Signal(ConvertingModule):
 
     Steps land on its stamps, and every stage of a step sees that step's side of a jump. Before the
     first stamp and after the last, the signal is constant. Gradients reach the values, the stamps
-    and `t`, so `signal(t + lag)` learns a lag.
+    and `t`, so `signal(t + lag)` learns a lag. Steps then miss the stamps, so such a signal must
+    not be held, and needs a `dt` no longer than its gaps.
 
     It is a `torch.nn.Module`. Its values follow `.to`, `.float()` and `.double()`, while its stamps
     follow only the device. Neither is in a `state_dict` unless it is a `torch.nn.Parameter`.
@@ -91,10 +99,13 @@ class Signal(ConvertingModule):
         here = stage.current()
         if here.signals is not None:
             here.signals.append(self)
+        given = t
         t = self._as_time(t)
         lookup = self._lookup(here)
         if not torch.compiler.is_compiling():
             self._check_time(t, here)
+            if given is not here.t:
+                self._check_other_time(given, t, here)
         if lookup.rows is None:
             return self._at_shared_stamps(t, lookup, here)
         return self._at_own_stamps(t, lookup, here)
@@ -137,6 +148,19 @@ class Signal(ConvertingModule):
             with unrecorded():
                 warn_if_outside(self.stamps, t, here)
 
+    def _check_other_time(self, given: Tensor | float, t: Tensor, here: Stage) -> None:
+        """For a time that the caller has computed, and which `_as_time` has made into `t`."""
+        is_held = self.interpolation == "hold"
+        if is_held and here.t is not None and isinstance(given, Tensor):
+            check_held_gradient(given, here.t)
+        key = (self, "missed")
+        if not here.checks_times or key in here.checked:
+            return
+        with unrecorded():
+            if misses_stamps(self.stamps, t, is_held, here):
+                here.checked.add(key)
+                warn_of_missed_stamps(self.stamps, is_held)
+
     def _at_own_stamps(self, t: Tensor, lookup: Lookup, here: Stage) -> Tensor:
         if t.ndim > 1:
             t = here.for_each_sample(t, t.ndim)
@@ -159,10 +183,12 @@ class Signal(ConvertingModule):
 
     def _own_rows(self, t: Tensor, here: Stage) -> tuple[Tensor, ...]:
         """For each of several times, its sample's index along each batch axis of the values."""
-        if self.values.shape[1:-1][:1] == (1,):
-            return (torch.zeros(t.numel(), dtype=torch.int64, device=t.device),)
         batch_shape = tuple(t.shape) if here.batch_shape is None else here.batch_shape
-        lengths = self.values.shape[1 : 1 + self._batch_axes(batch_shape, here)]
+        inner = self.values.shape[1:-1]
+        axes = max(self._batch_axes(batch_shape, here), self._broadcast_axes(here))
+        if inner[:1] == (1,) and (axes < 2 or t.numel() != math.prod(batch_shape)):
+            return (torch.zeros(t.numel(), dtype=torch.int64, device=t.device),)
+        lengths = inner[:axes]
         if not lengths or t.numel() != math.prod(batch_shape):
             return ()
         if self._is_like_one_sample(here):
@@ -181,6 +207,18 @@ class Signal(ConvertingModule):
             if lengths == (math.prod(batch_shape),):
                 return count
             if lengths == batch_shape[-count:] and not self._is_like_one_sample(here):
+                return count
+        return 0
+
+    def _broadcast_axes(self, here: Stage) -> int:
+        """How many axes of the values, after time, broadcast to several batch axes of the solve."""
+        shape = self.values.shape[1:]
+        if here.batch_shape is None or here.lengths in (shape, shape[1:]):
+            return 0
+        # The width belongs to one sample, as does an axis for its rotations.
+        most = len(shape) - 1 - len(here.lengths[:-2])
+        for count in range(most, 1, -1):
+            if broadcasts(shape[:count], here.batch_shape):
                 return count
         return 0
 

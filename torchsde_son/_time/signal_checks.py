@@ -5,11 +5,15 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
+from .._common.graph import sources
 from .._common.messages import warn
 from .._common.modes import largest
 from .._common.stage import Stage, broadcasts
-from .rounding import SHARE_OF_A_GAP, merged_by_float32
+from .._compat.torch_private import differentiable_layers
+from .clock import exact
+from .rounding import SHARE_OF_A_GAP, merged_by_float32, tolerance
 from .times import on_host
 
 # In any unit, stamps that are this far apart must not be rounded to one time.
@@ -65,6 +69,61 @@ def check_resolution(stamps: Tensor, t: Tensor, here: Stage) -> None:
             f"about {eps / 2 * size:.3g}, but its stamps are {gap:.2g} apart. Keep the time in "
             "float64, as in `signal(t + lag.double())`, or count all times from the first stamp."
         )
+
+
+def check_held_gradient(t: Tensor, own: Tensor) -> None:
+    """Refuse a time for a held signal whose gradient is for more than the solver's `own` time.
+
+    That gradient lies wholly in the jumps. Only steps that end on them can give it.
+    """
+    layers = differentiable_layers(t)
+    own_layers = differentiable_layers(own)
+    leaves: list[Tensor] = []
+    if torch.is_grad_enabled():
+        _, leaves = sources(layers, own_layers)
+    has_tangent = _has_tangent(layers) and not _has_tangent(own_layers)
+    if not (leaves or has_tangent):
+        return
+    raise ValueError(
+        "A held `Signal` was called with a time that needs a gradient, as in `signal(t + lag)`, "
+        "and it has none to give. Shift the stamps instead, as in `Signal(stamps - lag, ...)`, "
+        "which has a gradient; or interpolate by 'linear' or 'cubic'; or detach the time."
+    )
+
+
+def _has_tangent(layers: list[Tensor]) -> bool:
+    return any(unpack_dual(x).tangent is not None for x in layers)
+
+
+def misses_stamps(stamps: Tensor, t: Tensor, is_held: bool, here: Stage) -> bool:
+    """Whether `t` is not the solver's own time, and the steps are too long to make up for that."""
+    if here.t is None or here.times is None:
+        return False
+    own = exact(here.t).reshape(-1, 1)
+    t = t.reshape(1, -1)
+    if t.numel() % len(own) == 0:  # each sample has times of its own
+        t = t.reshape(len(own), -1)
+    eps = max(torch.finfo(t.dtype).eps, torch.finfo(own.dtype).eps)
+    distance = largest((t - own.to(t.device)).abs())
+    if not distance > tolerance(here.times.magnitude, eps, computed=True):
+        return False
+    gap = usual_gap(stamps)
+    if is_held:
+        return gap < math.inf
+    return here.longest_step > (1 + SHARE_OF_A_GAP) * gap
+
+
+def warn_of_missed_stamps(stamps: Tensor, is_held: bool) -> None:
+    gap = usual_gap(stamps)
+    if is_held:
+        way = f"A `dt` far below its gaps of {gap:.2g} only makes the error at each jump small."
+    else:
+        way = f"Or use a `dt` below its gaps of {gap:.2g}."
+    warn(
+        "A `Signal` is read at another time than the step's own `t`, so the steps do not land on "
+        "its stamps and the result may be far off. Shift the stamps instead: for `signal(t - t0)`, "
+        f"call `Signal(stamps + t0, ...)` at `t`, which also gives `t0` a gradient. {way}"
+    )
 
 
 def warn_if_outside(stamps: Tensor, t: Tensor, here: Stage) -> None:

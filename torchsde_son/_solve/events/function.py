@@ -65,7 +65,7 @@ class Event:
         return values.clamp(-self.far, self.far)
 
     def _call(self, stage: Stage, t: Tensor, y: State) -> Tensor:
-        values = stage.run(self.function, t, *self.space.arguments(y))
+        values = stage._replace(t=t).run(self.function, t, *self.space.arguments(y))
         if not isinstance(values, Tensor) or not values.is_floating_point():
             kind = values.dtype if isinstance(values, Tensor) else type(values).__name__
             raise TypeError(

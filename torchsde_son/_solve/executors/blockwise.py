@@ -48,7 +48,7 @@ class _OverTime(EquationOfMethods):
             return self._constants[role]
 
         def coefficients(t: Tensor) -> list[Tensor]:
-            values = self._equation.evaluate(role, at._replace(t=t), y)
+            values = self._equation.evaluate(role, at.moved_to(t), y)
             return [y.R.new_zeros(()) if value is None else value for value in values]
 
         mapped = self._map(coefficients, at)
@@ -158,7 +158,8 @@ def _side_by_side(stretch: Stretch) -> Context:
         h = float(block.h.flat[0])
     else:
         h = stretch.lengths()
-    return Context(*stretch.times(), h, stretch.noise, stretch.stage, stretch.defers_checks)
+    stage = stretch.stage._replace(checks_times=True)
+    return Context(*stretch.times(), h, stretch.noise, stage, stretch.defers_checks)
 
 
 def _between_outputs(block: Block, carried: Tensor, shares: Tensor) -> Tensor:

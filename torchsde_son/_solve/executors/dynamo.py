@@ -104,7 +104,8 @@ class Dynamo(Executor):
             times = times + torch.stack([block.shift[:-1], block.shift[1:]]).to(times)
         noise = group.noise.map(Tensor.contiguous)
         y = polished(y._replace(kl=None), block.first)
+        stage = group.stage._replace(longest_step=0.0)  # or each length might get its own graph
         if not self._retained:
-            return self._function(self.step, times, group.lengths(), noise, group.stage, y)
+            return self._function(self.step, times, group.lengths(), noise, stage, y)
         with keeping_saved_tensors():
-            return self._function(self.step, times, group.lengths(), noise, group.stage, y)
+            return self._function(self.step, times, group.lengths(), noise, stage, y)

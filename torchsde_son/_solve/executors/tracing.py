@@ -190,7 +190,8 @@ class Tracer:
             for t, value in zip((t0, t1), exact, strict=False):
                 as_clock(t, value.clone)
             start = y.with_parts(carried)
-            context = Context(t0, t1, h, stretch.noise.with_parts(noise), stretch.stage)
+            stage = stretch.stage._replace(checks_times=True)
+            context = Context(t0, t1, h, stretch.noise.with_parts(noise), stage)
             end, report = self._step(context, start)
             reports.append(report)
             if start.kl is not None and end.kl is not None:
