@@ -128,7 +128,7 @@ class Driver:
             return self.executor.run(stretch, y)
         except Declined as error:
             declined = error
-        outcome = self._eager.run(stretch, y, declined.taken)
+        outcome = self._eager.finish(stretch, y, declined.head)
         if finite.is_finite(outcome):  # or else the steps were at fault, and not the executor
             self._fall_back(declined)
         return outcome

@@ -4,8 +4,10 @@ import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import torch
+
 from ..._equation.report import Report
-from ..._equation.space import State
+from ..._equation.space import State, join
 from ..step import StepFunction, Stretch
 
 Taken = tuple[State, Report]  # what one call of the step function gave
@@ -25,23 +27,39 @@ class Outcome(NamedTuple):
     report: Report
 
 
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Those of consecutive stretches."""
+    if len(outcomes) == 1:
+        return outcomes[0]
+    outputs = [outcome.kept for outcome in outcomes if outcome.kept is not None]
+    kept = join(outputs, torch.cat) if outputs else None
+    return Outcome(outcomes[-1].end, kept, Report.of(outcome.report for outcome in outcomes))
+
+
+class Head(NamedTuple):
+    """The first so many steps of a block."""
+
+    steps: int
+    outcome: Outcome
+
+
 class Declined(Exception):
     """An executor cannot take a block, so the driver takes it eagerly.
 
     Attributes:
         reason: For the user, with the line and the way out. The driver warns of it if "compile"
             was asked for, and leaves this executor for good. With None it does neither.
-        taken: The first steps of the block, if they were really taken. An equation with a memory
+        head: The first steps of the block, if they have to count. An equation with a memory
             must not be called for them again.
         successor: An executor to try on the later blocks, in place of the warning.
     """
 
     def __init__(
-        self, reason: str | None, taken: Sequence[Taken] = (), successor: "Executor | None" = None
+        self, reason: str | None, head: Head | None = None, successor: "Executor | None" = None
     ) -> None:
         super().__init__(reason)
         self.reason = reason
-        self.taken = taken
+        self.head = head
         self.successor = successor
 
 

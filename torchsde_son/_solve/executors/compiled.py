@@ -18,16 +18,16 @@ from ..._compiler.capture.tape import Refusal
 from ..._compiler.native.flags import HALVED
 from ..._compiler.native.signature import Slots
 from ..._equation.report import Report
-from ..._equation.space import State, join
+from ..._equation.space import State
 from .. import excess, finite
 from ..problem import Problem
 from ..step import StepFunction, Stretch
 from . import agreement
 from .attributes import Attributes
-from .base import Declined, Executor, Outcome, Taken
+from .base import Declined, Executor, Head, Outcome, joined
 from .eager import Eager, TooLarge, gather
 from .tracing import Inputs, Trace, Tracer, line_of
-from .trial import Unrepeatable
+from .trial import Counter, Unrepeatable
 from .waiting import COMPILING, explaining_wait
 
 _LAUNCH_NUMBERS = 2**24  # that one launch may hold for its steps
@@ -43,6 +43,37 @@ _UNSEEN = (
 
 class _Undecided(Exception):
     """Only eager steps can say what happens in this block. The kernel may serve the next."""
+
+
+class _Progress:
+    """How far a block has come. A fallback takes all steps again but those of the `head`."""
+
+    def __init__(self, stretch: Stretch, y: State) -> None:
+        self.rest = stretch
+        self.y = y
+        self.head: Head | None = None
+        self.is_finished = False
+        self._steps = 0
+        self._outcomes: list[Outcome] = []
+        self._counted: list[tuple[Sequence[Counter], int]] = []
+
+    def add(self, outcome: Outcome, steps: int, counters: Sequence[Counter] = ()) -> None:
+        self._outcomes.append(outcome)
+        self._counted.append((counters, steps))
+        self._steps += steps
+        self.y = outcome.end
+        self.is_finished = steps == self.rest.steps
+        if not self.is_finished:
+            self.rest = self.rest.part(steps, self.rest.steps)
+
+    def settle(self) -> Outcome:
+        """Let all the steps so far count, whatever becomes of the rest."""
+        for counters, steps in self._counted:
+            for table, name, increase in counters:
+                table[name] += increase * steps
+        self._counted.clear()
+        self.head = Head(self._steps, joined(self._outcomes))
+        return self.head.outcome
 
 
 class Kernel(Executor):
@@ -72,38 +103,31 @@ class Kernel(Executor):
     def run(self, stretch: Stretch, y: State) -> Outcome:
         if list(map(id, stretch.stage.kept.values())) != list(map(id, self._prepared)):
             self._traces.clear()
-        taken: list[Taken] = []
+        progress = _Progress(stretch, y)
         try:
-            try:
-                return self._run(stretch, y)
-            except Unrepeatable as refusal:
-                if self._has_begun or stretch.steps < 4:
-                    raise
-                taken += refusal.taken
-            # A first call may differ from the others, as when it fills a cache.
-            if not taken:
-                taken += Eager(self.step, self._problem.redraw()).steps(stretch.part(0, 1), y)
-            first = gather(stretch.block.part(0, len(taken)), y, taken)
-            return _joined([first, self._run(stretch.part(len(taken), stretch.steps), first.end)])
+            while not progress.is_finished:
+                try:
+                    self._advance(progress)
+                except Unrepeatable as refusal:
+                    self._try_again(progress, refusal)
+            return progress.settle()
         except _Undecided:
             self.why_declined = (
                 "some steps are too large for `tasp`, or lie on the edge of a branch."
             )
-            raise Declined(None, taken) from None
+            raise Declined(None, progress.head) from None
         except Refusal as refusal:
-            raise self._declined(refusal, taken) from None
+            raise self._declined(refusal, progress.head) from None
         finally:
             self._has_begun = True
             self._prepared = list(stretch.stage.kept.values())
 
-    def _declined(self, refusal: Refusal, taken: Sequence[Taken]) -> Declined:
-        if isinstance(refusal, Unrepeatable):
-            taken = [*taken, *refusal.taken]
+    def _declined(self, refusal: Refusal, head: Head | None) -> Declined:
         line = refusal.line or self._tracer.first_line()
         self.why_declined = f"at {line}, {refusal.reason}"
         if isinstance(refusal, Recompiling) and not refusal.is_first_report():
-            return Declined(None, taken, Eager(self.step, self._problem.redraw()))
-        return Declined(self.why_declined, taken)
+            return Declined(None, head, Eager(self.step, self._problem.redraw()))
+        return Declined(self.why_declined, head)
 
     def notes(self) -> list[str]:
         """Sentences on the kernels that it has run."""
@@ -121,28 +145,35 @@ class Kernel(Executor):
                 notes.append(f"The counter `{counter.name}` is advanced as by eager steps.")
         return list(dict.fromkeys(notes))
 
-    def _run(self, stretch: Stretch, y: State) -> Outcome:
-        """A launch for each run of steps at which `t` takes the same branches."""
-        outcomes = []
-        counted = []
-        while stretch.steps:
+    def _advance(self, progress: _Progress) -> None:
+        """One launch, for the next steps at which `t` takes the same branches."""
+        stretch = progress.rest
+        y = progress.y
+        inputs = Inputs.of(stretch)
+        trace, steps = self._trace_for(stretch, inputs, y)
+        if steps < stretch.steps:
+            stretch = stretch.part(0, steps)
             inputs = Inputs.of(stretch)
-            trace, steps = self._trace_for(stretch, inputs, y)
-            own = stretch
-            if steps < stretch.steps:
-                own = stretch.part(0, steps)
-                inputs = Inputs.of(own)
-            self._prove(trace, own, y)
-            outcomes.append(self._take(trace, own, inputs, y))
-            counted.append((trace.counters, steps))
-            if own is stretch:
-                break
-            y = outcomes[-1].end
-            stretch = stretch.part(steps, stretch.steps)
-        for counters, steps in counted:
-            for table, name, increase in counters:
-                table[name] += increase * steps
-        return _joined(outcomes)
+        self._prove(trace, stretch, y)
+        progress.add(self._take(trace, stretch, inputs, y), steps, trace.counters)
+
+    def _try_again(self, progress: _Progress, refusal: Unrepeatable) -> None:
+        """The first call on a branch may differ from the others, as when it fills a cache."""
+        if self._has_begun or progress.rest.steps < 4:
+            _keep_recorded(progress, refusal)
+            raise refusal
+        if refusal.taken:
+            _keep_recorded(progress, refusal)
+        else:
+            eager = Eager(self.step, self._problem.redraw())
+            progress.add(eager.run(progress.rest.part(0, 1), progress.y), 1)
+            progress.settle()
+        self._traces.clear()  # that call may have changed what the other branches do
+        try:
+            self._advance(progress)
+        except Unrepeatable as again:
+            _keep_recorded(progress, again)
+            raise
 
     # Choosing a program
 
@@ -313,6 +344,14 @@ class Kernel(Executor):
         return outcome
 
 
+def _keep_recorded(progress: _Progress, refusal: Unrepeatable) -> None:
+    """Steps that cannot be undone have to count, and so have all those before them."""
+    steps = len(refusal.taken)
+    if steps:
+        progress.add(gather(progress.rest.block.part(0, steps), progress.y, refusal.taken), steps)
+        progress.settle()
+
+
 def _not_finite() -> Refusal:
     """The user sees it only if eager steps do not meet the same."""
     return Refusal(
@@ -357,12 +396,3 @@ def _advice_on_reading(dtype: torch.dtype, changes: int, steps: int) -> str:
         rewrite = "Keep the index `k` a tensor: write `data[k]`, with `data` a tensor and no list."
     reading = f"it takes a value of `t` out of torch that changes {changes} times in {steps} steps."
     return f"{reading} {rewrite}"
-
-
-def _joined(outcomes: Sequence[Outcome]) -> Outcome:
-    """Those of consecutive stretches."""
-    if len(outcomes) == 1:
-        return outcomes[0]
-    outputs = [outcome.kept for outcome in outcomes if outcome.kept is not None]
-    kept = join(outputs, torch.cat) if outputs else None
-    return Outcome(outcomes[-1].end, kept, Report.of(outcome.report for outcome in outcomes))

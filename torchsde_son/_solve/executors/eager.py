@@ -1,6 +1,6 @@
 """Takes the steps of a block one after another. The other executors are faster in special cases."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 
@@ -12,7 +12,7 @@ from ..._geometry.plain import OutsideDomain
 from ..._noise.sources import Draw, replaced
 from ..._time.grid import Block
 from ..step import Context, StepFunction, Stretch, polished
-from .base import Executor, Outcome, Taken
+from .base import Executor, Head, Outcome, Taken, joined
 
 _MOST_DRAWS = 200
 
@@ -30,17 +30,23 @@ class Eager(Executor):
         super().__init__(step)
         self._redraw = redraw
 
-    def run(self, stretch: Stretch, y: State, taken: Sequence[Taken] = ()) -> Outcome:
-        return gather(stretch.block, y, self.steps(stretch, y, taken))
+    def run(self, stretch: Stretch, y: State) -> Outcome:
+        return gather(stretch.block, y, self.steps(stretch, y))
 
-    def steps(self, stretch: Stretch, y: State, taken: Sequence[Taken] = ()) -> Iterator[Taken]:
-        """The result of each step in turn, beginning with those that are `taken` already."""
+    def finish(self, stretch: Stretch, y: State, head: Head | None) -> Outcome:
+        """The whole block, of which another executor may have taken the `head`."""
+        if head is None:
+            return self.run(stretch, y)
+        if head.steps == stretch.steps:
+            return head.outcome
+        rest = self.run(stretch.part(head.steps, stretch.steps), head.outcome.end)
+        return joined([head.outcome, rest])
+
+    def steps(self, stretch: Stretch, y: State) -> Iterator[Taken]:
+        """The result of each step in turn."""
         for index, context in enumerate(stretch.contexts(self.step.reads_end)):
-            if index < len(taken):
-                y, report = taken[index]
-            else:
-                y = polished(y, stretch.block.first + index)
-                y, report = self._take(stretch.block, index, context, y)
+            y = polished(y, stretch.block.first + index)
+            y, report = self._take(stretch.block, index, context, y)
             yield y, report
 
     def _take(self, block: Block, index: int, context: Context, y: State) -> Taken:
