@@ -57,6 +57,7 @@ class Trace(NamedTuple):
     Attributes:
         externals: The tensors that the tape reads, by the numbers of its values.
         read: All the tensors from outside that the step read.
+        required_grad: Whether each of those did then.
         keeps_tensors: Whether each step assigns a tensor to an attribute.
         report: That of a recorded step.
     """
@@ -64,9 +65,14 @@ class Trace(NamedTuple):
     program: cache.Program
     externals: dict[int, Tensor]
     read: list[Tensor]
+    required_grad: list[bool]
     counters: list[Counter]
     keeps_tensors: bool
     report: Report
+
+    def has_same_gradients(self) -> bool:
+        """Whether no tensor has been frozen or unfrozen since."""
+        return [x.requires_grad for x in self.read] == self.required_grad
 
 
 class _Recorded(NamedTuple):
@@ -158,7 +164,8 @@ class Tracer:
         numbers = program.tape.externals
         externals = {value: recording.externals[number].tensor for value, number in numbers.items()}
         read = [external.tensor for external in recording.externals.values()]
-        return Trace(program, externals, read, *repetition, recorded.taken[1])
+        required_grad = [x.requires_grad for x in read]
+        return Trace(program, externals, read, required_grad, *repetition, recorded.taken[1])
 
     def _methods(self) -> list[object]:
         equation = self._step.equation
