@@ -20,6 +20,7 @@ READ = "read"
 SHAPE = "shape"
 HOOK = "hook"
 DATA = "data"
+FAILED = "failed"
 LISTED = "putting it in a list"
 
 _EXITS = {
@@ -31,6 +32,7 @@ _EXITS = {
     "__repr__": "printing it",
     "__format__": "printing it",
 }
+EXITS = {*_EXITS.values(), LISTED}  # the events at which no guard can follow the values
 _READS = {"__float__", "__int__", "__index__", "__bool__", "__complex__", "item"}
 _FROM_LISTS = {"tensor", "as_tensor", "new_tensor", "asarray", "new"}
 _SIZES = {"__get__", "__len__", "size", "numel", "nelement"}

@@ -57,6 +57,10 @@ class GuardingWriter(TapeWriter):
             with pushed(self):
                 self._guard_operator(operator.name, args, kwargs)
             return function(*args, **kwargs)
+        if operator.name == "_linalg_check_errors":
+            with pushed(self):
+                self._guard_status(args[0])
+            return None
         if operator.name in ("_is_all_true", "_is_any_true"):  # `vmap` would reduce over the steps
             with pushed(self):
                 return args[0].all() if operator.name == "_is_all_true" else args[0].any()
@@ -75,6 +79,13 @@ class GuardingWriter(TapeWriter):
             self.guard(args[0])
         elif args[0].shape == args[1].shape:
             self.guard((args[0] == args[1]).all())
+
+    def _guard_status(self, status: Tensor) -> None:
+        """That of a factorisation, for which torch raises an error unless it is zero."""
+        if self.level(status) == Level.TIMED:
+            self.add_time_guard(status != 0)
+        elif self.level(status) == Level.INNER:  # its rule flags a failure
+            self.keep(status)
 
     def guard(self, x: Tensor) -> None:
         """Let the tape hold only while `x`, which is one number, keeps its present value."""

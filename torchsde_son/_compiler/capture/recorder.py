@@ -17,7 +17,7 @@ from ..._common.graph import gradients_through
 from ..._common.messages import is_library
 from ..._common.recording import RecordingMode, showing_operations
 from ..._compat.torch_private import bare_apply, storage_id, without_modes, without_subclasses
-from .escapes import Escapes
+from .escapes import EXITS, FAILED, Escapes
 from .operators import Operator, describe, written_by
 from .tape import Arguments, Function, Keywords, Line, tensors_in
 
@@ -138,9 +138,15 @@ class Recorder(RecordingMode):
         for index, (own, theirs) in enumerate(zip(self.events, other.events, strict=False)):
             if own != theirs:
                 end = index
-                if own._replace(outcome=theirs.outcome) != theirs:
+                has_failed = FAILED in (own.function, theirs.function)
+                if not has_failed and own._replace(outcome=theirs.outcome) != theirs:
                     difference = index
                 break
+            if own.function in EXITS:
+                pairs = zip(self.calls[index].args, other.calls[index].args, strict=True)
+                if not all(_is_same(x.detach(), y.detach()) for x, y in pairs):
+                    end = index + 1
+                    break
         for mine, others in zip(self.externals.values(), other.externals.values(), strict=False):
             if mine.event < end and not _is_same(mine.tensor, others.tensor):
                 return mine.event
@@ -160,7 +166,11 @@ class Recorder(RecordingMode):
                 self._prepare_undo(func, operator, args, kwargs)
             if func is LIFT:
                 self._keep_first_value(args[0])
-            result = func(*args, **kwargs)
+            try:
+                result = func(*args, **kwargs)
+            except Exception:
+                self._note_failure(given)
+                raise
             outcome = self._outcome(operator, given, result) if operator.reads_data else None
             self._add(
                 Event(func, codes, tuple(kwargs), torch.is_grad_enabled(), outcome), given, result
@@ -185,7 +195,11 @@ class Recorder(RecordingMode):
     ) -> object:
         with without_modes(), without_subclasses():
             codes = self._encode(args)
-            result = run(*args)
+            try:
+                result = run(*args)
+            except Exception:
+                self._note_failure(args)
+                raise
             self._trusted.update(x.grad_fn for x in tensors_in(result))
             self._add(Event(function, codes, (), torch.is_grad_enabled(), way), args, result)
         return result
@@ -195,6 +209,12 @@ class Recorder(RecordingMode):
         with without_modes(), without_subclasses():
             codes = self._encode(tensors)
             self._add(Event(name, codes, (), torch.is_grad_enabled(), outcome), tensors, None)
+
+    def _note_failure(self, args: Sequence[object]) -> None:
+        """The call may catch the error, and so branch on the values that caused it."""
+        operands = [x for arg in args for x in tensors_in(arg)]
+        if operands:
+            self.note(FAILED, operands)
 
     def _add(self, event: Event, args: Sequence[object], result: object) -> None:
         self.events.append(event)

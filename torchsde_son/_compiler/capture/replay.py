@@ -217,6 +217,11 @@ class _Replay:
                 )
         elif way == escapes.DATA:
             raise Refusal("it assigns to the `data` of a tensor. Make a new tensor instead.")
+        elif way == escapes.FAILED and level > Level.FIXED:
+            raise Refusal(
+                "it catches the error of an operation, which other steps may not raise. Avoid the "
+                "error: clamp an index, add jitter always, or choose with `torch.where`."
+            )
         elif level > Level.FIXED:
             what = "the state" if level == Level.INNER else "`t`"
             raise Refusal(

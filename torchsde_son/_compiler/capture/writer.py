@@ -124,6 +124,7 @@ class TapeWriter(RecordingMode):
         self._outer: list[_OuterEntry] = []
         self._with_leaves: set[_Storage] = set()
         self._guarded: set[_Storage] = set()
+        self._kept: set[_Storage] = set()
         self._decomposing: list[Any] = []
 
     # Tensors
@@ -149,6 +150,10 @@ class TapeWriter(RecordingMode):
     def follow(self, x: Tensor, followed: bool) -> None:
         """Say whether gradients pass from the next uses of `x` to anything outside the call."""
         self._find(x).followed = followed
+
+    def keep(self, x: Tensor) -> None:
+        """Compute `x` even if no result reads it, because that may fail at some step."""
+        self._kept.add(self._find(x).storage)
 
     def level(self, x: Tensor) -> Level:
         return self._find(x).storage.level
@@ -271,7 +276,17 @@ class TapeWriter(RecordingMode):
                 self._result(x, level).followed = followed
         elif operator.mutates and any(map(self._is_live, operands)):
             operands[0].followed = True
+        if self._has_changing_indices(operator, args):
+            for x in tensors_in(result):
+                self.keep(x)
         return result
+
+    def _has_changing_indices(self, operator: Operator, args: Arguments) -> bool:
+        """Whether an index may be out of range at another step."""
+        if operator.rule is None or operator.rule.indices_at is None:
+            return False
+        indices = tensors_in(args[operator.rule.indices_at])
+        return any(x.dtype is not torch.bool and self.level(x) > Level.FIXED for x in indices)
 
     def _refuse_effects(self, operator: Operator, operands: Sequence[_Known]) -> None:
         if operator.random:
@@ -471,17 +486,19 @@ class TapeWriter(RecordingMode):
         tape.lines = [x.line for x in inner]
         tape.inner = Inner(tuple(inputs), tuple(x.entry for x in inner), outputs, len(tape.numbers))
 
-        outer = self._needed_outer(self._with_leaves)
+        guarding = self._needed_outer(self._guarded)
+        tape.guarding = [x.entry for x in guarding]
+        unchecked = self._kept.difference(*(x.writes for x in guarding))
+        outer = self._needed_outer(self._with_leaves | unchecked)
         tape.outer = [x.entry for x in outer]
         tape.timed = any(storage.level > Level.FIXED for x in outer for storage in x.reads)
-        tape.guarding = [x.entry for x in self._needed_outer(self._guarded)]
         return tape
 
     def _needed_inner(self, outputs: tuple[Any, ...]) -> list[_InnerEntry]:
         def storages(records: tuple[Any, ...]) -> set[int]:
             return {x.storage for x in records_in(records) if type(x) is View}
 
-        read = storages(outputs)
+        read = storages(outputs) | {storage.number for storage in self._kept}
         needed = []
         for item in reversed(self._inner):
             entry = item.entry
