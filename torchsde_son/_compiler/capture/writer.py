@@ -492,7 +492,34 @@ class TapeWriter(RecordingMode):
         outer = self._needed_outer(self._with_leaves | unchecked)
         tape.outer = [x.entry for x in outer]
         tape.timed = any(storage.level > Level.FIXED for x in outer for storage in x.reads)
+        self._detach_unreached_leaves()
         return tape
+
+    def _detach_unreached_leaves(self) -> None:
+        """A kernel gives zeros to a leaf that is only compared, say, where autograd gives None."""
+        tape = self.tape
+        reached: set[int] = set()  # the storages to which gradients flow
+        read: set[Leaf] = set()
+        differentiated: set[Leaf] = set()
+
+        def visit(records: tuple[Any, ...], has_gradient: bool) -> None:
+            for x in records_in(records):
+                if type(x) is View and x.live and has_gradient:
+                    reached.add(x.storage)
+                elif type(x) is Leaf and x.live:
+                    read.add(x)
+                    if has_gradient:
+                        differentiated.add(x)
+
+        visit(tape.inner.outputs, has_gradient=True)
+        for entry in reversed(tape.inner.entries):
+            has_gradient = any(view.storage in reached for view in entry.results)
+            visit((entry.args, entry.kwargs), has_gradient)
+        for leaf in read - differentiated:
+            attached, _ = tape.leaves[leaf.number]
+            detached = -1 - leaf.number
+            tape.outer.append(Entry(_itself, (Value(attached, False),), (), (detached,)))
+            tape.leaves[leaf.number] = (detached, leaf)
 
     def _needed_inner(self, outputs: tuple[Any, ...]) -> list[_InnerEntry]:
         def storages(records: tuple[Any, ...]) -> set[int]:
