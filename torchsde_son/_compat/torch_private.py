@@ -395,6 +395,22 @@ def is_hooked(module: torch.nn.Module) -> bool:
     return False
 
 
+def forward_hooks(module: torch.nn.Module) -> list[object]:
+    """The module's own, which run before or after its `forward`."""
+    attributes = vars(module)
+    before = attributes.get("_forward_pre_hooks", {})
+    after = attributes.get("_forward_hooks", {})
+    return [*before.values(), *after.values()]
+
+
+def has_backward_hooks(module: torch.nn.Module) -> bool:
+    """Its own, or those that are registered for all modules."""
+    for name in "_backward_hooks", "_backward_pre_hooks":
+        if vars(module).get(name) or getattr(torch.nn.modules.module, "_global" + name, None):
+            return True
+    return False
+
+
 def _warn_of_missing_names() -> None:
     sentences = [
         f"Without {', '.join(names)}, torchsde_son {loss}." for loss, names in _missing.items()

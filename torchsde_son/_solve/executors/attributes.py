@@ -12,11 +12,14 @@ import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
+from ..._compiler.capture.tape import tensors_in
 from ..._equation.inventory import Inventory
 
 Table = MutableMapping[Any, Any]
 
 _ABSENT = object()
+_GENERATORS = (random.Random, np.random.RandomState, np.random.Generator)
+_LIBRARIES = ("torch.", "torchsde.", "torchsde_son.", "builtins")
 _SMALL = 64  # items of an array or a list, up to which it may well be a set of counters
 
 
@@ -30,6 +33,16 @@ class Change(NamedTuple):
 
     def is_count(self) -> bool:
         return type(self.old) is int and type(self.new) is int
+
+    def keeps_graph(self) -> bool:
+        """Whether a loss could be made of the new value."""
+        return any(x.grad_fn is not None for x in tensors_in(self.new))
+
+    def undo(self) -> None:
+        if self.old is _ABSENT:
+            self.table.pop(self.name, None)
+        else:
+            self.table[self.name] = self.old
 
 
 class Tally:
@@ -53,10 +66,15 @@ class Tally:
 
 
 class Names:
-    """A snapshot of what the names in some tables are bound to."""
+    """A snapshot of what the names in some tables are bound to, and of some named streams."""
 
-    def __init__(self, tables: Iterable[Table]) -> None:
+    def __init__(self, tables: Iterable[Table], streams: Iterable[tuple[str, object]]) -> None:
         self._tables = [(table, dict(table)) for table in tables]
+        self._streams = [(name, x, _position(x)) for name, x in streams]
+
+    def advanced_streams(self) -> list[str]:
+        """The names of the iterators and random generators that have been drawn from since."""
+        return [name for name, stream, position in self._streams if _position(stream) != position]
 
     def changes(self) -> list[Change]:
         """The names that have been bound anew, added or deleted since."""
@@ -75,35 +93,29 @@ class Attributes(Names):
     """A snapshot of what an inventory holds, with the plain objects and small arrays among it."""
 
     def __init__(self, inventory: Inventory) -> None:
-        tables: list[Table] = list(inventory.tables)
+        classes = {type(inventory.root), *map(type, inventory.modules)}
+        tables: list[Table] = [*inventory.tables, *_class_tables(classes)]
         kinds = {type(x) for table in tables for x in table.values()}
         others = {kind for kind in kinds if _is_plain_class(kind) or _has_hidden_state(kind)}
         held: list[tuple[str, Any]] = []
         if others:
             held = [pair for table in tables for pair in table.items() if type(pair[1]) in others]
-        super().__init__(tables + [vars(x) for _, x in held if _is_plain_class(type(x))])
+        tables += [vars(x) for _, x in held if _is_plain_class(type(x))]
+        super().__init__(tables, [(name, x) for name, x in held if type(x) is not np.ndarray])
         self._sequences = [(name, items, list(items)) for name, items in inventory.sequences]
         self._arrays = [
             (name, x, x.copy()) for name, x in held if type(x) is np.ndarray and x.size <= _SMALL
         ]
-        self._streams = [(name, x, _position(x)) for name, x in held if type(x) is not np.ndarray]
 
     def changed_containers(self) -> list[str]:
         """The attributes that lead to a list, a set or an array whose items have changed."""
         names = [name for name, items, copy in self._sequences if not _holds(items, copy)]
         return names + [name for name, x, copy in self._arrays if x.tobytes() != copy.tobytes()]
 
-    def advanced_streams(self) -> list[str]:
-        """The attributes that are iterators or NumPy's generators, and have been drawn from."""
-        return [name for name, stream, position in self._streams if _position(stream) != position]
-
     def restore(self) -> None:
         """All but the streams."""
-        for table, name, old, _ in self.changes():
-            if old is _ABSENT:
-                table.pop(name, None)
-            else:
-                table[name] = old
+        for change in self.changes():
+            change.undo()
         for _, items, copy in self._sequences:
             if _holds(items, copy):
                 continue
@@ -130,13 +142,17 @@ def _is_plain_class(kind: type) -> bool:
 
 
 def _has_hidden_state(kind: type) -> bool:
-    return hasattr(kind, "__next__") or kind in (np.ndarray, np.random.Generator)
+    return hasattr(kind, "__next__") or kind is np.ndarray or issubclass(kind, _GENERATORS)
 
 
 def _position(stream: object) -> object:
     """Something that changes as a stream is drawn from, for the kinds that show it."""
     if isinstance(stream, np.random.Generator):
         return repr(stream.bit_generator.state)
+    if isinstance(stream, np.random.RandomState):
+        return pickle.dumps(stream.get_state(legacy=False))
+    if isinstance(stream, random.Random) and not isinstance(stream, random.SystemRandom):
+        return stream.getstate()
     if type(stream).__module__ == "itertools":
         return repr(stream)  # which for `count` has the next number
     return operator.length_hint(stream) if isinstance(stream, Iterator) else None
@@ -147,15 +163,51 @@ def global_generators() -> tuple[object, bytes]:
     return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
 
 
+class _ClassAttributes(Table):
+    """Those in which a class may count or draw."""
+
+    def __init__(self, kind: type) -> None:
+        self._kind = kind
+        self._names = [
+            name
+            for name, x in vars(kind).items()
+            if isinstance(x, (int, float, *_GENERATORS)) and not name.startswith("__")
+        ]
+
+    def __getitem__(self, name: str) -> object:
+        return vars(self._kind)[name]
+
+    def __setitem__(self, name: str, value: object) -> None:
+        setattr(self._kind, name, value)
+
+    def __delitem__(self, name: str) -> None:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def _class_tables(classes: Iterable[type]) -> list[Table]:
+    """For those of the user's, and their bases."""
+    own = (kind for kind in classes if not kind.__module__.startswith(_LIBRARIES))
+    bases = {base for kind in own for base in kind.__mro__}
+    tables = (_ClassAttributes(x) for x in bases if not x.__module__.startswith(_LIBRARIES))
+    return [table for table in tables if table]
+
+
 class _Variables(Table):
-    """A function's closure, and the globals that it may count in."""
+    """A function's closure, and the globals that it may count in or draw from."""
 
     def __init__(self, function: FunctionType) -> None:
         code = function.__code__
         self._cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
         self._globals = function.__globals__
         named = (name for name in code.co_names if name in self._globals)
-        data = (name for name in named if isinstance(self._globals[name], int | list | dict))
+        kinds = (int, list, dict, type, *_GENERATORS)
+        data = (name for name in named if isinstance(self._globals[name], kinds))
         self._names = [*self._cells, *data]
 
     def __getitem__(self, name: str) -> object:
@@ -183,10 +235,11 @@ class _Variables(Table):
 
 
 class _Items(Table):
-    """A list, by its indices."""
+    """A list, by its indices. Of a long one, only the items that are appended from now on."""
 
     def __init__(self, items: list[object]) -> None:
         self._items = items
+        self._first = 0 if len(items) <= _SMALL else len(items)
 
     def __getitem__(self, index: int) -> object:
         if index >= len(self._items):
@@ -197,19 +250,21 @@ class _Items(Table):
         self._items[index] = value
 
     def __delitem__(self, index: int) -> None:
-        raise NotImplementedError
+        del self._items[index:]  # the later ones cannot keep their indices
 
     def __iter__(self) -> Iterator[int]:
-        return iter(range(len(self._items)))
+        return iter(range(self._first, len(self._items)))
 
     def __len__(self) -> int:
-        return len(self._items)
+        return max(0, len(self._items) - self._first)
 
 
 def shared_variables(functions: Iterable[object]) -> Names:
-    """A snapshot of the closures and globals of functions, and of the small containers in them."""
+    """A snapshot of the closures and globals of functions, and of the containers in them."""
     tables: list[Table] = []
     containers: dict[int, Table] = {}
+    classes = []
+    streams = []
     for function in functions:
         function = getattr(function, "__func__", function)
         if type(function) is not FunctionType:
@@ -217,9 +272,13 @@ def shared_variables(functions: Iterable[object]) -> Names:
         variables = _Variables(function)
         if variables:
             tables.append(variables)
-        for x in variables.values():
+        for name, x in variables.items():
             if isinstance(x, dict) and len(x) <= _SMALL:
                 containers[id(x)] = x
-            elif type(x) is list and len(x) <= _SMALL:
+            elif type(x) is list:
                 containers[id(x)] = _Items(x)
-    return Names([*tables, *containers.values()])
+            elif isinstance(x, type):
+                classes.append(x)
+            elif isinstance(x, _GENERATORS):
+                streams.append((name, x))
+    return Names([*tables, *containers.values(), *_class_tables(classes)], streams)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._common.graph import probe
 from ..._common.messages import user_line
+from ..._compat.torch_private import has_backward_hooks
 from ..._compiler.capture import cache
 from ..._compiler.capture.recorder import Recorder
 from ..._compiler.capture.tape import Line, Refusal
@@ -119,6 +120,8 @@ class Tracer:
             program = cache.recall(first.recorder, self.restarts(y))
             return self._bound(program, first, inputs, Repetition([], False))
 
+        if torch.is_grad_enabled():
+            _refuse_backward_hooks(self._inventory)
         trial = Trial(self._inventory, self._methods())
         try:
             trace = self._trace_users_code(trial, stretch, inputs, y)
@@ -136,6 +139,7 @@ class Tracer:
         first = self._record(trial.recorder(), stretch, inputs, 0, y)
         program = cache.recall(first.recorder, self.restarts(y))
         trial.refuse_streams(lambda: _without_probes([first.taken], y))
+        trial.refuse_collecting()
         if _is_known_to_repeat(program, first.recorder, trial, stretch):
             return self._bound(program, first, inputs, Repetition([], False))
 
@@ -231,6 +235,15 @@ def line_of(error: Exception) -> Line | None:
     """The last of the user's through which it came."""
     place = user_line(error)
     return None if place is None else Line(*place)
+
+
+def _refuse_backward_hooks(inventory: Inventory) -> None:
+    """Those of `register_backward_hook` leave no mark on a recording."""
+    for module in filter(has_backward_hooks, inventory.modules):
+        raise Refusal(
+            f"its module `{type(module).__name__}` has a backward hook, which a kernel would lose. "
+            "Remove the hook, and write `detach` where the gradient is to differ."
+        )
 
 
 def _is_known_to_repeat(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._compat.torch_private import forward_hooks
 from ..._compiler.capture.recorder import Recorder
 from ..._compiler.capture.tape import Line, Refusal
 from ..._equation.inventory import Inventory
@@ -61,7 +62,8 @@ class Trial:
             for module in inventory.modules
             if not type(module).__module__.startswith("torch.")
         )
-        functions = [*methods, *forwards, *(x for x in held if type(x) is FunctionType)]
+        hooks = (hook for module in inventory.modules for hook in forward_hooks(module))
+        functions = [*methods, *forwards, *hooks, *(x for x in held if type(x) is FunctionType)]
         self._variables = shared_variables(functions)
         self._has_drawn = False  # from Python's or NumPy's generator, in the second step
         self._recorders: list[Recorder] = []
@@ -77,8 +79,8 @@ class Trial:
             recorder.undo()
         self.attributes.restore()
         for change in self._variables.changes():
-            if change.is_count():
-                change.table[change.name] = change.old
+            if change.is_count() or change.keeps_graph():
+                change.undo()
 
     def has_changed_anything(self) -> bool:
         if self.attributes.changes() or self.attributes.changed_containers():
@@ -87,9 +89,19 @@ class Trial:
 
     def refuse_streams(self, taken: Callable[[], Sequence[Taken]]) -> None:
         """Even one whose first items are all alike."""
-        for name in self.attributes.advanced_streams():
+        for name in self.attributes.advanced_streams() + self._variables.advanced_streams():
             reason = f"a call draws from `{name}`, so steps may read different data. {_LOOK_UP}"
-            raise Unrepeatable(reason, self._line_with(f".{name}"), taken())
+            raise Unrepeatable(reason, self._line_with(f".{name}", f"{name}."), taken())
+
+    def refuse_collecting(self) -> None:
+        """A loss may be made of the tensors that calls leave in closures and globals."""
+        if any(change.keeps_graph() for change in self._variables.changes()):
+            raise Unrepeatable(
+                "a call or a forward hook stores a tensor with its graph in a closure or a global, "
+                "which a kernel would not. Integrate a penalty as a part of the state, or `detach` "
+                "what is only logged.",
+                self._line_with(".append("),
+            )
 
     @contextlib.contextmanager
     def watching_second_step(self) -> Iterator[None]:
