@@ -23,7 +23,8 @@ _PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of t
 
 _GUARD_FAILED = (
     "it branches on the state, and not every step takes the same branch. Use `torch.where`, or "
-    "assign through the mask without asking whether it is empty."
+    "assign through the mask without asking whether it is empty. If the branch is a validation "
+    "whose error you catch, clamp the arguments instead."
 )
 
 
@@ -202,6 +203,9 @@ class Plan:
 
 def unmappable(error: Exception, line: Line | None = None) -> Refusal:
     cause = str(error).partition("\n")[0]
+    if isinstance(error, IndexError) or "out of" in cause:
+        advice = "Clamp it, and choose with `torch.where` in place of catching the error."
+        return Refusal(f"an index is out of range at some time: {cause:.200}. {advice}", line)
     return Refusal(f"`torch.vmap` cannot run it for all the times at once: {cause:.200}", line)
 
 

@@ -226,13 +226,19 @@ class Recorder(RecordingMode):
 
     def _locate(self) -> Line | None:
         frame: FrameType | None = sys._getframe(3)
+        innermost = None
         while frame is not None and frame is not self._root:
             module = id(frame.f_globals)
-            if module not in self._libraries and not is_library(frame):
-                self._line = Line(frame.f_code.co_filename, frame.f_lineno)
-                break
-            self._libraries.add(module)
+            if module in self._libraries or is_library(frame):
+                self._libraries.add(module)
+            else:
+                line = Line(frame.f_code.co_filename, frame.f_lineno)
+                if not line.is_installed():
+                    self._line = innermost._replace(caller=line) if innermost else line
+                    return self._line
+                innermost = innermost or line
             frame = frame.f_back
+        self._line = innermost or self._line
         return self._line
 
     def _encode(self, items: Iterable[object]) -> tuple[Any, ...]:

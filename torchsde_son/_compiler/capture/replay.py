@@ -125,7 +125,10 @@ class _Replay:
         """A tensor from outside. One that `is_new` has been made of numbers by the call itself."""
         x = self._recording.externals[number].tensor
         if not x.is_cpu or x.layout is not torch.strided or x.is_quantized:
-            raise Refusal("it reads a tensor that is sparse, quantised or on another device.")
+            raise Refusal(
+                "it reads a tensor that is sparse, quantised or on another device. Call "
+                "`to_dense()`, `dequantize()` or `cpu()` on it before the solve."
+            )
         if storage_id(x) in self._own_storages:
             raise Refusal("it makes a new tensor on the memory of another. Use torch's own views.")
         copy = self._copies[number] = x.detach().clone() if is_new else x.detach()

@@ -23,15 +23,21 @@ Keywords: TypeAlias = Mapping[str, Any]
 
 
 class Line(NamedTuple):
-    """A place in the user's code."""
+    """A place in the user's code, or in an installed package that the user's `caller` led to."""
 
     file: str
     number: int
+    caller: "Line | None" = None
+
+    def is_installed(self) -> bool:
+        return "site-packages" in self.file or "dist-packages" in self.file
 
     def __str__(self) -> str:
         code = linecache.getline(self.file, self.number).strip()
         place = f"{self.file}, line {self.number}"
-        return f"{place} (`{code}`)" if code else place
+        if code:
+            place += f" (`{code}`)"
+        return f"{self.caller}, within {place}" if self.caller else place
 
 
 class Refusal(Exception):

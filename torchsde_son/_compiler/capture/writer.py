@@ -40,6 +40,12 @@ from .tape import (
 _CLONE = torch.ops.aten.clone.default
 _DETACH = torch.ops.aten.detach.default
 
+_OUTLIVES = (
+    "it writes into a tensor that outlives the call, such as a buffer. Call `eval()` on a layer "
+    "that does so in training, as `spectral_norm` does. Otherwise make a new tensor, and keep a "
+    "count in a Python `int`."
+)
+
 
 class Level(enum.IntEnum):
     """What a tensor depends on."""
@@ -294,16 +300,20 @@ class TapeWriter(RecordingMode):
                 "it draws random numbers, as dropout does in training. Call `eval()`, or draw them "
                 "before the solve."
             )
+        if operator.name == "embedding_renorm":
+            raise Refusal(
+                "an `Embedding` with `max_norm` rewrites its weights at each call. Leave that out, "
+                "and apply `torch.renorm` to the weights before the solve."
+            )
+        if operator.writes_elsewhere and operands[-1].storage.is_given:
+            raise Refusal(_OUTLIVES)
         if operator.writes_elsewhere or operator.name in ("set", "resize"):
             raise Refusal("it gives a tensor other contents by `out=` or `set_`. Make a new one.")
         if not operands or not operands[0].storage.is_given:
             return
         is_input = operands[0].tensor is operands[0].storage.first
         if operator.mutates or (operator.views and is_input):
-            raise Refusal(
-                "it writes into a tensor that outlives the call, such as a buffer. Make a new "
-                "tensor instead, and keep a count in a Python `int`."
-            )
+            raise Refusal(_OUTLIVES)
 
     def _refuse_changing_shapes(self, operator: Operator, args: Arguments) -> None:
         if operator.name == "index":

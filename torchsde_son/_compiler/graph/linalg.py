@@ -11,7 +11,8 @@ from .graph import Symbols, concatenate, stack
 
 _MOST_SQUARINGS = 6  # in the exponential, which so serves up to a norm of 64
 
-_SINGULAR = "a matrix is singular."
+_SINGULAR = "a matrix is singular. Add a small multiple of the identity at every step."
+_INDEFINITE = "a matrix is not positive definite. Add a multiple of the identity at every step."
 _DEPENDENT = "a matrix is nearly short of full rank, so that rounding decides the result."
 _ALREADY_TRIANGULAR = "`qr` meets a column with only zeros below the diagonal."
 _TOO_LARGE = (
@@ -101,7 +102,7 @@ def cholesky(A: Symbols) -> Symbols:
     """The lower triangular `L` with `L L^T = A`, from the lower triangle of `A`."""
     columns = []
     for k in range(A.shape[-1]):  # each round leaves the Schur complement in `A`
-        A.graph.doubt("a matrix is not positive definite.", ~(A[..., 0, 0] > 0))
+        A.graph.doubt(_INDEFINITE, ~(A[..., 0, 0] > 0))
         root = A[..., :1, 0]("sqrt")
         below = A[..., 1:, 0] / root
         columns.append(concatenate([A.graph.zeros(k), root, below]))

@@ -169,7 +169,7 @@ class Trial:
         codes = (getattr(method, "__code__", None) for method in self._methods)
         lines = [call.line for call in self._recorders[0].calls if call.line]
         lines += [Line(code.co_filename, code.co_firstlineno) for code in codes if code]
-        for file, known in dict.fromkeys(lines):
+        for file, known, _ in dict.fromkeys(lines):
             for number in (known, *_numbers_of_function(file, known)):
                 if any(spelling in linecache.getline(file, number) for spelling in spellings):
                     return Line(file, number)
