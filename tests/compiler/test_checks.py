@@ -1,5 +1,6 @@
 """What keeps a compiled solve equal to an eager one, and what it may cost."""
 
+import functools
 import logging
 import random
 import threading
@@ -8,6 +9,7 @@ import warnings
 
 import numpy as np
 import pytest
+import roma
 import torch
 from habits import HABITS, Equation
 from support import COARSE, F32, F64, all_close, close, rotations, with_gradients
@@ -125,6 +127,7 @@ def test_counters_and_kept_tensors_end_as_after_an_eager_solve():
 def late_by(count):
     """An equation whose drift sets in once `count(s)` has passed 20."""
     held = {"array": np.zeros(1), "items": iter(range(99)), "listed": [0]}
+    held |= {"python": random.Random(0), "numpy": np.random.RandomState(0)}
     return Equation(lambda s, t, R: R[:, 0] * s.w * float(count(s) > 20), held=held)
 
 
@@ -149,6 +152,22 @@ def in_a_closure():
     return Equation(drift)
 
 
+def on_the_class():
+    class Counting(Equation):
+        calls = 0
+
+    def drift(s, t, R):
+        type(s).calls += 1
+        return R[:, 0] * s.w * (s.calls > 20)
+
+    return Counting(drift)
+
+
+def from_a_generator_in_a_closure():
+    generator = random.Random(0)
+    return Equation(lambda s, t, R: R[:, 0] * s.w * (generator.random() > 0.9))
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -157,9 +176,16 @@ def in_a_closure():
         lambda: late_by(lambda s: next(s.items)),
         lambda: late_by(lambda s: 22 * random.random()),
         lambda: late_by(lambda s: 22 * np.random.rand()),
+        lambda: late_by(lambda s: 22 * s.python.random()),
+        lambda: late_by(lambda s: 22 * s.numpy.rand()),
         in_a_closure,
+        on_the_class,
+        from_a_generator_in_a_closure,
     ],
-    ids=["array", "list", "iterator", "Python's generator", "NumPy's generator", "closure"],
+    ids=[
+        *("array", "list", "iterator", "Python's generator", "NumPy's generator"),
+        *("Random", "RandomState", "closure", "class", "generator in a closure"),
+    ],
 )
 def test_a_memory_that_matters_only_later_is_noticed(make):
     results = []
@@ -171,6 +197,129 @@ def test_a_memory_that_matters_only_later_is_noticed(make):
         assert bool(message) == compile
         results.append(Rs)
     close(*results)
+
+
+@pytest.mark.parametrize("onset", [0.045, 0.145, 0.275])
+@pytest.mark.parametrize("source", ["cache", "iterator"])
+def test_steps_that_are_recorded_at_a_later_branch_keep_their_place(source, onset):
+    def run(compile):
+        torch.manual_seed(0)
+        items = iter(torch.randn(30, 3).unbind())
+        cached = functools.cache(lambda: torch.ones(3))
+
+        def drift(s, t, R):
+            s.nfe += 1
+            if t < onset:
+                return R[:, 0] * s.w
+            return R[:, 0] * s.w + (cached() if source == "cache" else next(s.items))
+
+        sde = Equation(drift, held={"items": items, "nfe": 0})
+        sde.prior_drift = lambda t, R: R[:, 1]
+        results, _ = solve(sde, rotations(5), compile, logqp=True)
+        return with_gradients(results, [sde.w]), sde.nfe
+
+    expected, _ = run(False)
+    actual, calls = run(True)
+    all_close(actual, expected, 1e-11)
+    assert calls == 30
+
+
+def midway(t):
+    """Positive only for some steps that are neither the first three nor the last."""
+    return 0.05 - (t - 0.155).abs()
+
+
+@pytest.mark.parametrize(
+    ("attempt", "words"),
+    [
+        (lambda t, R: torch.linalg.cholesky(midway(t) * R @ R.mT), "catches the error"),
+        (lambda t, R: torch.linalg.cholesky(-midway(t) * R @ R.mT), "not positive definite"),
+        (lambda t, R: torch.linalg.cholesky(-midway(t) * torch.eye(2)), "catches the error"),
+        (lambda t, R: torch.ones(1)[(midway(t) > 0).long()], "out of range"),
+        (lambda t, R: R[:, 0, :1][:, (midway(t) > 0).long()], "out of range"),
+    ],
+    ids=["fails at first", "fails later", "factor of t", "index of t", "index into the state"],
+)
+def test_an_error_that_is_caught_decides_as_in_an_eager_solve(attempt, words):
+    def drift(s, t, R):
+        try:
+            attempt(t, R)
+        except (RuntimeError, IndexError):
+            return -R[:, 0] * s.w
+        return R[:, 0] * s.w
+
+    assert words in both(Equation(drift), rotations(5))
+
+
+def through_a_layer():
+    return Equation(lambda s, t, R: s.layer(R[:, 0] * s.w), held={"layer": nn.Tanh()})
+
+
+@pytest.mark.filterwarnings("ignore:Using a non-full backward hook")
+def test_a_backward_hook_that_is_added_later_is_kept():
+    sde = through_a_layer()
+    assert not both(sde, rotations(5))
+    sde.layer.register_backward_hook(lambda module, grads, _: (grads[0] / 2,))
+    assert "`Tanh` has a backward hook" in both(sde, rotations(5))
+
+
+@pytest.mark.parametrize("earlier", [0, 100])
+def test_a_forward_hook_collects_the_activations_of_every_step(earlier):
+    sde = through_a_layer()
+    R0 = rotations(5)
+    activations = []
+    sde.layer.register_forward_hook(lambda module, args, output: activations.append(output))
+    found = []
+    for compile in False, True:
+        activations[:] = [torch.zeros(5, 3)] * earlier
+        assert ("with its graph" in solve(sde, R0, compile)[1]) == compile
+        found.append(with_gradients(torch.stack(activations), [sde.w]))
+    all_close(*found, 1e-11)
+
+
+def test_a_parameter_that_is_only_compared_gets_no_gradient():
+    held = {"level": nn.Parameter(torch.tensor(0.1))}
+    sde = Equation(lambda s, t, R: R[:, 0] * s.w * (R[:, 1] - 2 * s.level > s.level), held=held)
+    Rs, message = solve(sde, rotations(5), True)
+    Rs.sum().backward()
+    assert not message
+    assert sde.level.grad is None
+    assert sde.w.grad.any()
+
+
+def test_a_parameter_may_be_unfrozen_after_the_promise_of_once():
+    sde = Equation(scaled)
+    R0 = rotations(5)
+    found = []
+    for compile in False, "once":
+        sde.w.requires_grad_(False)
+        run = son.Integrator(sde, R0, dt=0.01, seed=0, options={"compile": compile})
+        run.step_to(0.05)
+        sde.w.requires_grad_()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*cannot compile")
+            found.append(with_gradients(run.step_to(0.1), [sde.w]))
+    all_close(*found, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("drift", "words"),
+    [
+        (lambda s, t, R: R[:, 0] * np.interp(t, [0, 1], [1, 2]), ["* np.interp(t", "by NumPy"]),
+        (lambda s, t, R: roma.special_procrustes(R * s.w)[:, 0], ["test_checks.py", "within"]),
+        (lambda s, t, R: s.normed(R[:, 0]), ["`eval()`"]),
+        (lambda s, t, R: s.table((t * 5).long()), ["`torch.renorm`"]),
+        (lambda s, t, R: torch.sparse.mm(s.sparse, R[:, 0].T).T, ["`to_dense()`"]),
+    ],
+)
+def test_a_fallback_gives_the_way_out(drift, words):
+    held = {
+        "normed": nn.utils.spectral_norm(nn.Linear(3, 3)),
+        "table": nn.Embedding(2, 3, max_norm=1.0),
+        "sparse": torch.eye(3).to_sparse(),
+    }
+    _, message = solve(Equation(drift, held=held), rotations(5), True)
+    assert all(word in message for word in words), message
 
 
 def test_a_fixed_mask_of_samples():

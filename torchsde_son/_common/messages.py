@@ -58,13 +58,10 @@ def is_library(frame: FrameType) -> bool:
     return frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES
 
 
-def user_line(error: BaseException) -> tuple[str, int] | None:
-    """The last file and line of the user's through which an error came."""
-    last = None
-    for frame, line in traceback.walk_tb(error.__traceback__):
-        if not is_library(frame):
-            last = (frame.f_code.co_filename, line)
-    return last
+def user_lines(error: BaseException) -> list[tuple[str, int]]:
+    """The files and lines of the user's through which an error came, from the outermost."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return [(frame.f_code.co_filename, line) for frame, line in frames if not is_library(frame)]
 
 
 def warn(message: str) -> None:

@@ -247,7 +247,7 @@ class _Items(Table):
         return self._items[index]
 
     def __setitem__(self, index: int, value: object) -> None:
-        self._items[index] = value
+        self._items[index : index + 1] = [value]  # which may be one beyond the end
 
     def __delitem__(self, index: int) -> None:
         del self._items[index:]  # the later ones cannot keep their indices

@@ -15,7 +15,7 @@ from ..._compat.torch_private import keeping_saved_tensors
 from ..._equation.space import State
 from ..._noise.sources import Draw
 from ..step import Context, StepFunction, Stretch, polished
-from .base import Declined, Executor, Outcome, Taken
+from .base import Declined, Executor, Head, Outcome, Taken
 from .eager import Eager, gather
 from .waiting import explaining_wait
 
@@ -83,7 +83,10 @@ class Dynamo(Executor):
                         taken += self._through_graph(group, state)
                 except Exception as error:
                     cause = str(error).strip().partition("\n")[0]
-                    raise Declined(f"{type(error).__name__}: {cause}", taken) from None
+                    head = None
+                    if taken:
+                        head = Head(start, gather(stretch.block.part(0, start), y, taken))
+                    raise Declined(f"{type(error).__name__}: {cause}", head) from None
             state = taken[-1][0]
         return gather(stretch.block, y, taken)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._common.graph import probe
-from ..._common.messages import user_line
+from ..._common.messages import user_lines
 from ..._compat.torch_private import has_backward_hooks
 from ..._compiler.capture import cache
 from ..._compiler.capture.recorder import Recorder
@@ -233,8 +233,11 @@ class Tracer:
 
 def line_of(error: Exception) -> Line | None:
     """The last of the user's through which it came."""
-    place = user_line(error)
-    return None if place is None else Line(*place)
+    lines = [Line(*place) for place in user_lines(error)]
+    own = [line for line in lines if not line.is_installed()]
+    if own and lines[-1].is_installed():
+        return lines[-1]._replace(caller=own[-1])
+    return lines[-1] if lines else None
 
 
 def _refuse_backward_hooks(inventory: Inventory) -> None:

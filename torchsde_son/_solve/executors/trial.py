@@ -78,8 +78,10 @@ class Trial:
         for recorder in reversed(self._recorders):
             recorder.undo()
         self.attributes.restore()
-        for change in self._variables.changes():
-            if change.is_count() or change.keeps_graph():
+        changes = self._variables.changes()
+        collections = {id(change.table) for change in changes if change.keeps_graph()}
+        for change in changes:
+            if change.is_count() or id(change.table) in collections:
                 change.undo()
 
     def has_changed_anything(self) -> bool:
