@@ -237,14 +237,22 @@ def midway(t):
         (lambda t, R: torch.linalg.cholesky(-midway(t) * torch.eye(2)), "catches the error"),
         (lambda t, R: torch.ones(1)[(midway(t) > 0).long()], "out of range"),
         (lambda t, R: R[:, 0, :1][:, (midway(t) > 0).long()], "out of range"),
+        (lambda t, R: torch.distributions.Normal(0, midway(t) + R, True), "clamp the arguments"),
     ],
-    ids=["fails at first", "fails later", "factor of t", "index of t", "index into the state"],
+    ids=[
+        "fails at first",
+        "fails later",
+        "factor of t",
+        "index of t",
+        "index into the state",
+        "validation",
+    ],
 )
 def test_an_error_that_is_caught_decides_as_in_an_eager_solve(attempt, words):
     def drift(s, t, R):
         try:
             attempt(t, R)
-        except (RuntimeError, IndexError):
+        except (RuntimeError, IndexError, ValueError):
             return -R[:, 0] * s.w
         return R[:, 0] * s.w
 

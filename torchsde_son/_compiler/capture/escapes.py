@@ -21,6 +21,7 @@ SHAPE = "shape"
 HOOK = "hook"
 DATA = "data"
 FAILED = "failed"
+PRINTED = "printed"
 LISTED = "putting it in a list"
 
 _EXITS = {
@@ -29,8 +30,8 @@ _EXITS = {
     "tolist": "`tolist`",
     "data_ptr": "`data_ptr`",
     "__dlpack__": "DLPack",
-    "__repr__": "printing it",
-    "__format__": "printing it",
+    "__repr__": PRINTED,
+    "__format__": PRINTED,
 }
 EXITS = {*_EXITS.values(), LISTED}  # the events at which no guard can follow the values
 _READS = {"__float__", "__int__", "__index__", "__bool__", "__complex__", "item"}

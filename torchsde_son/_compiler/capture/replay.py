@@ -225,6 +225,11 @@ class _Replay:
                 "it catches the error of an operation, which other steps may not raise. Avoid the "
                 "error: clamp an index, add jitter always, or choose with `torch.where`."
             )
+        elif way == escapes.PRINTED and level > Level.FIXED:
+            raise Refusal(
+                "it makes text of a tensor that changes, to print it or for an error that is then "
+                "caught. Remove the `print`, or clamp the arguments so that no validation fails."
+            )
         elif level > Level.FIXED:
             what = "the state" if level == Level.INNER else "`t`"
             raise Refusal(
