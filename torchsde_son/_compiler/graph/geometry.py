@@ -189,9 +189,12 @@ def polish(R: Symbols) -> Symbols:
     return newton_schulz(R, identity(R))
 
 
+def is_orthogonal(R: Symbols, tolerance: float) -> Symbols:
+    return squared_norm(R.mT @ R - identity(R)) <= tolerance**2
+
+
 def check_rotation(R: Symbols, tolerance: float) -> None:
-    is_orthogonal = squared_norm(R.mT @ R - identity(R)) <= tolerance**2
-    R.graph.doubt(_NO_ROTATION, ~(is_orthogonal & (determinant(R) > 0)))
+    R.graph.doubt(_NO_ROTATION, ~(is_orthogonal(R, tolerance) & (determinant(R) > 0)))
 
 
 def _quaternion(R: Symbols) -> Symbols:

@@ -122,13 +122,17 @@ def shed_rounding(args: Arguments, n: int) -> None:
 
 @declares(signatures.matrices("A"))
 def copy_rotations(args: Arguments, n: int) -> None:
-    """It flags a matrix that is not a rotation to rounding error."""
+    """The nearest rotations, if two polishes reach them. It flags any other matrix.
 
-    def checked(R: Symbols) -> Symbols:
-        geometry.check_rotation(R, 2 * n * epsilon())
-        return R
+    A matrix that is a rotation to rounding error keeps its value bit for bit.
+    """
 
-    _map(args, n, checked, 2 * _width())
+    def nearest(R: Symbols) -> Symbols:
+        geometry.check_rotation(R, epsilon() ** 0.5)
+        is_clean = geometry.is_orthogonal(R, 2 * n * epsilon())
+        return is_clean[..., None, None].where(R, geometry.polish(geometry.polish(R)))
+
+    _map(args, n, nearest, _width())
 
 
 @declares(signatures.matrices("A"))
