@@ -62,7 +62,7 @@ class Block(NamedTuple):
     def slots(self, turns: int = 1) -> Slots:
         """Tells a kernel to keep the outputs and the last state. Each step is so many `turns`."""
         steps = len(self.h)
-        kept_steps = np.append(self.outputs, steps - 1)
+        kept_steps = np.concatenate([self.outputs, [steps - 1]])
         return Slots((kept_steps + 1) * turns - 1, steps * turns)
 
     def span(self, start: int, stop: int, sample: int = 0) -> str:

@@ -225,14 +225,17 @@ class Tape:
     witnessed: list[Line | None] = dataclasses.field(default_factory=list)
 
     def run_outer(self, externals: Mapping[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
-        """The leaves, given the clocks of several steps. Timed ones lead with an axis of steps."""
+        """The leaves, of which timed ones lead with an axis of steps.
+
+        The `clocks` are those of several steps. A tape that is not `timed` needs none.
+        """
 
         def run(*now: Tensor) -> list[Tensor]:
             values = self._evaluate(self.outer, externals, now)
             return [values[number] for number, _ in self.leaves]
 
         if not self.timed:
-            return run(*clocks)
+            return run()
         leaves = []
         for (x, has_steps), (_, leaf) in zip(vmap(run, *clocks), self.leaves, strict=True):
             if leaf.timed and not has_steps:
@@ -258,7 +261,7 @@ class Tape:
     def _evaluate(
         self, entries: Sequence[Entry], externals: Mapping[int, Tensor], now: Sequence[Tensor]
     ) -> dict[int, Tensor]:
-        values = {**self.constants, **externals, **dict(zip(self.clocks, now, strict=True))}
+        values = {**self.constants, **externals, **dict(zip(self.clocks, now, strict=False))}
 
         def resolve(x: object) -> object:
             if type(x) is not Value:
@@ -269,7 +272,7 @@ class Tape:
             args, kwargs = entry.operands(resolve)
             results = tensors_in(entry.function(*args, **kwargs))
             for number, x in zip(entry.results, results, strict=False):
-                if number in self.mapped:
+                if now and number in self.mapped:
                     x = now[0].new_empty(x.shape, dtype=x.dtype).copy_(x)
                 values[number] = x
         return values

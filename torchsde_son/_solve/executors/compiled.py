@@ -150,11 +150,11 @@ class Kernel(Executor):
         """One launch, for the next steps at which `t` takes the same branches."""
         stretch = progress.rest
         y = progress.y
-        inputs = Inputs.of(stretch)
+        inputs = Inputs(stretch)
         trace, steps = self._trace_for(stretch, inputs, y)
         if steps < stretch.steps:
             stretch = stretch.part(0, steps)
-            inputs = Inputs.of(stretch)
+            inputs = Inputs(stretch)
         self._prove(trace, stretch, y)
         progress.add(self._take(trace, stretch, inputs, y), steps, trace.counters)
 
@@ -239,7 +239,7 @@ class Kernel(Executor):
             expected = self._eager_end(stretch, y)
         finally:
             attributes.restore()
-        paths, _ = self._launch(trace, Inputs.of(stretch), y, block.slots())
+        paths, _ = self._launch(trace, Inputs(stretch), y, block.slots())
         found = y.with_parts(path[-1] for path in paths)
         eps = agreement.precision(trace.program.tape, trace.read)
         if not finite.is_finite(Outcome(found, None, trace.report)):
@@ -300,7 +300,9 @@ class Kernel(Executor):
     ) -> tuple[list[Tensor], int]:
         program = trace.program
         parts = self._tracer.parts(y)
-        found = program.plan().run(program.tape, trace.externals, *inputs, parts, slots)
+        tape = program.tape
+        clocks = inputs.clocks if tape.timed else []
+        found = program.plan().run(tape, trace.externals, clocks, inputs.drawn, parts, slots)
         if found is not None:
             return found
         if self._problem.retraction.kind == "tasp":  # its rules decide step by step
@@ -368,7 +370,7 @@ def _steps_that_hold(trace: Trace, inputs: Inputs) -> int:
         Refusal: If a value that Python reads of `t` changes too often.
     """
     tape = trace.program.tape
-    steps = len(inputs.clocks[0])
+    steps = len(inputs.drawn[0])
     if not tape.time_guards:
         return steps
     try:

@@ -5,6 +5,7 @@ is the very solve that it would have been without the option.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -30,26 +31,28 @@ from .trial import Counter, Repetition, Trial, Unrepeatable
 from .waiting import COMPILING, explaining_wait
 
 
-class Inputs(NamedTuple):
+class Inputs:
     """What a kernel is given for each step of a stretch, along a leading axis of steps.
 
     Attributes:
-        clocks: The starts and the ends, and for a `Clock` their exact values too.
         drawn: The length of the step and the noise, for each sample.
     """
 
-    clocks: list[Tensor]
-    drawn: list[Tensor]
+    def __init__(self, stretch: Stretch) -> None:
+        self._stretch = stretch
+        batch = stretch.noise.dW.shape[1]
+        self.drawn = [stretch.lengths().expand(-1, batch, 1), *stretch.noise.parts()]
 
-    @staticmethod
-    def of(stretch: Stretch) -> "Inputs":
+    @functools.cached_property
+    def clocks(self) -> list[Tensor]:
+        """The starts and the ends, and for a `Clock` their exact values too."""
+        stretch = self._stretch
         clocks = [plain(t) for t in stretch.times()]
         if stretch.clock.keeps_exact:
             block = stretch.block
             for values, shift in zip((block.starts, block.ends), block.shifts(), strict=True):
                 clocks.append(dataclasses.replace(stretch.clock).exact(values, shift))
-        batch = stretch.noise.dW.shape[1]
-        return Inputs(clocks, [stretch.lengths().expand(-1, batch, 1), *stretch.noise.parts()])
+        return clocks
 
 
 class Trace(NamedTuple):
