@@ -110,16 +110,19 @@ def shed_rounding(R: Tensor) -> Tensor:
 
 def nearest_copy(name: str, R: Tensor) -> Tensor:
     """Check the user's rotations, and give the nearest ones in fresh, contiguous memory."""
+    copy = None
+    if _has_small_kernels(R):
+        copy = maps.launch("copy_rotations", [R.detach()], torch.clone)
     distinct = R
     if not is_differentiated(R):
-        if _has_small_kernels(R):
-            copy = maps.launch("copy_rotations", [R], torch.clone)
-            if copy is not None:
-                return copy
+        if copy is not None:
+            return copy
         distinct = _unexpanded(R)
     with full_precision(R.device):
         defects = check_rotations(name, distinct, allow_nan=False)
         nearest = orthogonalise(distinct, defects)
+    if copy is not None:  # the value must not depend on whether it is differentiated
+        return copy + (nearest - nearest.detach())
     return nearest.expand(R.shape).clone(memory_format=torch.contiguous_format)
 
 
