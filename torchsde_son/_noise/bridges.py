@@ -42,7 +42,7 @@ class BridgedNoise:
         self._equation = equation
         self._extra = extra
         self._seed = seed
-        self._knots = (equation.direction * knots).tolist()
+        self._knots = np.unique(equation.direction * knots).tolist()
         self._cuts: OrderedDict[tuple[int, int], tuple[Tensor, ...]] = OrderedDict()
 
     def draw(self, block: Block) -> Draw:
