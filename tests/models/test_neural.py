@@ -17,7 +17,7 @@ from support import (
 )
 
 import torchsde_son as son
-from torchsde_son._solve.executors.eager import Eager
+from torchsde_son._solve.driver import Driver
 
 pytestmark = pytest.mark.filterwarnings(COARSE)
 
@@ -46,7 +46,8 @@ def test_the_network_kernel_equals_plain_torch(n, dtype, method, dt, design, mon
         inputs.append(sde.context)
     with plain_torch():
         expected = with_gradients(solve(sde, R0, method=method, dt=dt), inputs)
-    monkeypatch.setattr(Eager, "run", None)  # single steps would now fail
+    assert "Route: compiled" in solve(sde, R0, son.explain, method=method, dt=dt)
+    monkeypatch.setattr(Driver, "_fall_back", None)  # leaving the kernel would now fail
     for function in son.sdeint, son.sdeint_adjoint:
         actual = with_gradients(solve(sde, R0, function, method=method, dt=dt), inputs)
         all_close(actual, expected, 1e-12 if dtype == F64 else 1e-4)
