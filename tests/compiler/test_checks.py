@@ -311,6 +311,30 @@ def test_a_parameter_may_be_unfrozen_after_the_promise_of_once():
 
 
 @pytest.mark.parametrize(
+    "drift",
+    [
+        lambda s, t, R: R[:, 2][:, s.order],
+        lambda s, t, R: R[:, 2] if s.order[0] == 0 else -R[:, 2],
+        lambda s, t, R: R[:, 2] * float(s.order[0] + 2),
+        lambda s, t, R: R[:, 2] * s.w[s.order < 2].sum(),
+        lambda s, t, R: R[:, 2] * s.order.tolist()[2],
+    ],
+)
+def test_indices_and_what_python_reads_may_change_in_place_after_the_promise_of_once(drift):
+    found = []
+    R0 = rotations(5)
+    sde = Equation(drift, held={"order": torch.arange(3)})
+    for compile in False, "once":
+        sde.order.copy_(torch.arange(3))
+        run = son.Integrator(sde, R0, dt=0.01, seed=0, options={"compile": compile})
+        with torch.no_grad():
+            run.step_to(0.05)
+            sde.order.copy_(torch.tensor([2, 2, 1]))
+            found.append(run.step_to(0.1))
+    all_close(*found, 1e-11)
+
+
+@pytest.mark.parametrize(
     ("drift", "words"),
     [
         (lambda s, t, R: R[:, 0] * np.interp(t, [0, 1], [1, 2]), ["* np.interp(t", "by NumPy"]),

@@ -89,7 +89,10 @@ class GuardingWriter(TapeWriter):
 
     def guard(self, x: Tensor) -> None:
         """Let the tape hold only while `x`, which is one number, keeps its present value."""
-        if id(x) in self._read or self.level(x) == Level.FIXED:
+        if self.level(x) == Level.FIXED:
+            self.decide_by(x)
+            return
+        if id(x) in self._read:
             return
         self._read.add(id(x))
         if self.level(x) == Level.TIMED:
@@ -107,6 +110,7 @@ class GuardingWriter(TapeWriter):
     def require(self, x: Tensor, truth: bool) -> None:
         """Let the tape hold only while every entry of `x` has this truth, as it now has."""
         if self.level(x) == Level.FIXED:
+            self.decide_by(x)
             return
         if self.level(x) == Level.TIMED:
             self.add_time_guard(x != 0)

@@ -236,6 +236,9 @@ class _Replay:
                 f"it takes a value that depends on {what} out of torch, by {way}. Keep it a "
                 "tensor, with `torch.where`, `torch.stack` or a `Signal`."
             )
+        else:
+            for x in tensors:
+                writer.decide_by(x)
 
     # Results
 

@@ -201,6 +201,8 @@ class Tape:
         timed: Whether any of the outer operations reads a clock.
         mapped: Values that begin the same for all steps, and are then filled with timed ones.
         assumed: Tensors of a recording, by their numbers, whose values the tape has built in.
+        decisive: The numbers of the externals whose values have shaped the tape in any way: through
+            indices, a mask, a branch or a number that Python read.
         time_guards: The conditions on the time under which the tape holds.
         guarding: The outer operations that lead to those.
         flagged: The lines of the conditions on the state that every sample must meet.
@@ -219,6 +221,7 @@ class Tape:
     timed: bool = False
     mapped: set[int] = dataclasses.field(default_factory=set)
     assumed: dict[int, Tensor] = dataclasses.field(default_factory=dict)
+    decisive: set[int] = dataclasses.field(default_factory=set)
     time_guards: list[TimeGuard] = dataclasses.field(default_factory=list)
     guarding: list[Entry] = dataclasses.field(default_factory=list)
     flagged: list[Line | None] = dataclasses.field(default_factory=list)

@@ -161,6 +161,10 @@ class TapeWriter(RecordingMode):
         """Compute `x` even if no result reads it, because that may fail at some step."""
         self._kept.add(self._find(x).storage)
 
+    def decide_by(self, x: Tensor) -> None:
+        """Say that the present value of the fixed `x` shapes the tape."""
+        self.tape.decisive |= self._find(x).storage.roots
+
     def level(self, x: Tensor) -> Level:
         return self._find(x).storage.level
 
@@ -270,6 +274,10 @@ class TapeWriter(RecordingMode):
             self._refuse_effects(operator, operands)
         if operator.reads_data and level > Level.FIXED:
             self._refuse_changing_shapes(operator, args)
+        if operator.reads_data:
+            for known in operands:
+                if operator.name != "index" or known.tensor.dtype is torch.bool:
+                    self.decide_by(known.tensor)
         if level < Level.INNER:
             result = self._write_outer(function, operator, args, kwargs, operands, level)
         elif operator.views:
@@ -447,6 +455,7 @@ class TapeWriter(RecordingMode):
 
     def _indices(self, x: Tensor) -> Indices:
         """Their values are built in, so a later solve may use the tape only if it has the same."""
+        self.decide_by(x)
         known = self._find(x)
         if known.recorded is not None and known.storage.roots:
             self.tape.assumed[known.recorded] = x.clone()

@@ -103,7 +103,7 @@ class Kernel(Executor):
     def run(self, stretch: Stretch, y: State) -> Outcome:
         if list(map(id, stretch.stage.kept.values())) != list(map(id, self._prepared)):
             self._traces.clear()
-        self._traces = [trace for trace in self._traces if trace.has_same_gradients()]
+        self._traces = [trace for trace in self._traces if trace.still_holds()]
         progress = _Progress(stretch, y)
         try:
             while not progress.is_finished:

@@ -62,6 +62,7 @@ class Trace(NamedTuple):
         externals: The tensors that the tape reads, by the numbers of its values.
         read: All the tensors from outside that the step read.
         required_grad: Whether each of those did then.
+        decisive: Those whose values have shaped the tape, each with a copy of that value.
         keeps_tensors: Whether each step assigns a tensor to an attribute.
         report: That of a recorded step.
     """
@@ -70,13 +71,16 @@ class Trace(NamedTuple):
     externals: dict[int, Tensor]
     read: list[Tensor]
     required_grad: list[bool]
+    decisive: list[tuple[Tensor, Tensor]]
     counters: list[Counter]
     keeps_tensors: bool
     report: Report
 
-    def has_same_gradients(self) -> bool:
-        """Whether no tensor has been frozen or unfrozen since."""
-        return [x.requires_grad for x in self.read] == self.required_grad
+    def still_holds(self) -> bool:
+        """Whether no tensor has been frozen or unfrozen since, and no decisive one has changed."""
+        if [x.requires_grad for x in self.read] != self.required_grad:
+            return False
+        return all(torch.equal(x, value) for x, value in self.decisive)
 
 
 class _Recorded(NamedTuple):
@@ -172,7 +176,11 @@ class Tracer:
         externals = {value: recording.externals[number].tensor for value, number in numbers.items()}
         read = [external.tensor for external in recording.externals.values()]
         required_grad = [x.requires_grad for x in read]
-        return Trace(program, externals, read, required_grad, *repetition, recorded.taken[1])
+        decisive = [recording.externals[number].tensor for number in program.tape.decisive]
+        copies = [(x, x.detach().clone()) for x in decisive]
+        return Trace(
+            program, externals, read, required_grad, copies, *repetition, recorded.taken[1]
+        )
 
     def _methods(self) -> list[object]:
         equation = self._step.equation
