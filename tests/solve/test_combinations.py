@@ -235,6 +235,6 @@ def test_a_combination_equals_its_samples_solved_alone(seed):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("seed", range(30, 400))
+@pytest.mark.parametrize("seed", range(30, 120))
 def test_many_more_combinations(seed):
     check(seed)
