@@ -173,3 +173,25 @@ def test_a_kernel_accepts_the_same_steps(method):
         for options in ({}, {"compile": True})
     ]
     all_close(*results, 1e-10)
+
+
+class Spring(son.SOnSDE):
+    def __init__(self, stiffness):
+        super().__init__(3)
+        self.stiffness = stiffness
+        self.push = torch.nn.Parameter(torch.zeros(3, dtype=F64))
+
+    def drift(self, t, R):
+        return self.push - self.stiffness * son.vee(R)
+
+
+@pytest.mark.parametrize(("method", "stiffness"), [("lie_dopri5", 40), ("lie_heun", 500)])
+def test_steps_at_rest_that_are_unstable_for_the_gradient_get_a_warning(method, stiffness):
+    sde = Spring(stiffness)
+    arguments = {"method": method, "adaptive": True}
+    with pytest.warns(UserWarning, match="gradients of this solve may be far off"):
+        son.sdeint(sde, identities(2), [0, 1], **arguments)
+
+    Rs = son.sdeint(sde, identities(2), [0, 1], options={"dt_max": 1 / stiffness}, **arguments)
+    son.vee(Rs[-1, 0])[0].backward()
+    assert sde.push.grad[0].item() == pytest.approx(1 / stiffness)

@@ -59,13 +59,15 @@ def _integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None) -> Sta
         driver = Driver(problem)
     else:
         driver = Driver(problem)
+        search = Search(driver)
         with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
-            grid, states, needs_graph = Search(driver).run(tick)
+            grid, states, needs_graph = search.run(tick)
         # Gradients come from taking the chosen steps again, which spares the rejected ones.
         inputs = [*problem.y0.parts(), *(adjoint_params or ())]
         if not (needs_graph or grid.shifts is not None or any(map(is_differentiated, inputs))):
             conclude(driver, grid.steps)
             return states
+        search.check_gradients()
 
     driver.choose_route(grid.steps, retained=adjoint_params is not None)
     with _progress(problem.progress, grid.steps, "step") as tick:
