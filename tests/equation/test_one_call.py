@@ -220,6 +220,35 @@ def test_names_outrank_every_definition():
     assert coefficients(Apart(2), names={**both, "drift": "field"}) == (0.9, 0.8)
 
 
+@pytest.mark.parametrize("is_inherited", [False, True])
+@pytest.mark.parametrize(("role", "expected"), [("drift", (0.9, 0.4)), ("diffusion", (0.3, 0.9))])
+def test_names_must_choose_between_an_assigned_pair_and_a_half(role, expected, is_inherited):
+    if is_inherited:
+        sde = type("Child", (Together,), {role: Apart.field})(2)
+    else:
+        sde = son.SOnSDE(2)
+        setattr(sde, role, Apart(2).field)
+    sde.drift_and_diffusion = Together(2).drift_and_diffusion
+    with pytest.raises(ValueError, match=f"has a `{role}`.*names="):
+        coefficients(sde)
+    assert coefficients(sde, names={role: role}) == expected
+    assert coefficients(sde, names={"drift_and_diffusion": "drift_and_diffusion"}) == (0.3, 0.4)
+
+
+def test_an_assigned_pair_replaces_that_of_the_class():
+    sde = Together(2)
+    sde.drift_and_diffusion = sde.other
+    assert coefficients(sde) == (0.7, 0.8)
+    assert coefficients(sde, names={"drift": "field"}) == (0.9, 0.8)
+
+
+def test_a_named_pair_that_torchsdes_logqp_would_ignore_is_refused():
+    y0 = rotations(2, n=2).flatten(1)
+    names = {"drift_and_diffusion": "other"}
+    with pytest.raises(ValueError, match="own methods ignore"):
+        torchsde.sdeint(Together(2), y0, TS, method="euler", logqp=True, names=names)
+
+
 def test_the_defaults_lead_to_what_a_parent_wrote():
     class Doubled(Apart):
         def drift_and_diffusion(self, t, R):

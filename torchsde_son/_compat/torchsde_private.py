@@ -22,7 +22,7 @@ _EXPECTED = {
     "settings:METHODS.all": "",
 }
 
-_Rename = Callable[[object, Mapping[str, str]], Mapping[str, str]]
+_Rename = Callable[[object, Mapping[str, str], bool], Mapping[str, str]]
 _Check = Callable[[Any, Any], None]  # of `method` and `ts`, as the user gave them
 
 
@@ -95,7 +95,7 @@ def _surprises() -> list[str]:
 def register(solvers: Mapping[str, type], check: _Check, rename: _Rename) -> str | None:
     """Add `solvers` to torchsde's entry points. `check(method, ts)` sees every call first.
 
-    torchsde's own methods get `rename(sde, names)` in place of any `names`.
+    torchsde's own methods get `rename(sde, names, logqp)` in place of any `names`.
 
     The functions that the entry points look up when called are wrapped, rather than the entry
     points themselves, so that an earlier `from torchsde import sdeint` gains the methods too.
@@ -141,7 +141,7 @@ def _wrap_contract(solvers: Mapping[str, type], check: _Check, rename: _Rename) 
         if isinstance(method, str) and method in solvers:
             return Wrapped(sde, names, logqp), y0, ts, bm, method, options
         if names:
-            names = rename(sde, names)
+            names = rename(sde, names, logqp)
         return theirs(sde, y0, ts, bm, method, adaptive, options, names, logqp)
 
     module.check_contract = check_contract

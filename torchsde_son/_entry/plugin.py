@@ -22,9 +22,16 @@ def _check(method: object, ts: object) -> None:
         check_choice("method", method, known)
 
 
-def _rename(sde: object, names: Mapping[str, str]) -> Mapping[str, str]:
-    """torchsde would let the `f_and_g` of an `SOnSDE` overrule a method that `names` chooses."""
-    if not (isinstance(sde, SOnSDE) and is_written(sde, BOTH)):
+def _rename(sde: object, names: Mapping[str, str], logqp: bool) -> Mapping[str, str]:
+    """torchsde would let other methods of an `SOnSDE` overrule one that `names` chooses."""
+    if not isinstance(sde, SOnSDE):
+        return names
+    if logqp and names.get(BOTH, "f_and_g") != "f_and_g":
+        raise ValueError(
+            f"With `logqp`, torchsde's own methods ignore the {BOTH!r} of `names`. Name the "
+            "'drift' and the 'diffusion' apart, or use a method on SO(n), such as 'stasp'."
+        )
+    if not is_written(sde, BOTH):
         return names
     if names.keys().isdisjoint(("drift", "diffusion", BOTH)):
         return names

@@ -205,6 +205,7 @@ class SOnSDE(torchsde.BaseSDE):
 
         It takes the place of any `drift` and `diffusion` of the same class or of a parent. One
         that a subclass defines, or that is assigned to the instance, replaces its half in turn.
+        If this method is itself assigned to the instance, `names` must choose between it and them.
         """
         a = None
         b = None

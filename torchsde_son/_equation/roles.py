@@ -50,9 +50,11 @@ def written_methods(sde: Module, names: Mapping[str, str]) -> dict[str, str]:
     cls: type = sde.__class__
     _expose_modules(sde)
     methods = {role: role for role in ROLES if is_written(sde, role)}
-    if BOTH in methods:
-        _keep_latest(sde, methods)
     named = _named_methods(sde, names)
+    if BOTH in methods and BOTH in vars(sde):
+        _keep_chosen(sde, methods, names)
+    elif BOTH in methods:
+        _keep_latest(sde, methods)
     if BOTH in named:
         methods.pop("drift", None)
         methods.pop("diffusion", None)
@@ -93,9 +95,34 @@ def _keep_latest(sde: object, methods: dict[str, str]) -> None:
             )
 
 
+def _keep_chosen(sde: object, methods: dict[str, str], names: Mapping[str, str]) -> None:
+    """For a `drift_and_diffusion` that is assigned to the instance, where only `names` can decide.
+
+    A parent's constructor may have assigned it, so it need not be later than a class's `drift`.
+    """
+    for role in "drift", "diffusion":
+        if role in names:
+            continue
+        is_rival = _depth(sde, role) < _depth_in_classes(sde, BOTH)
+        if is_rival and BOTH not in names:
+            raise ValueError(
+                f"{type(sde).__name__} has a `{role}`, and a `{BOTH}` that is assigned to the "
+                f"instance, so it is not known which is meant. Pass names={{{role!r}: {role!r}}} "
+                f"or names={{{BOTH!r}: {BOTH!r}}} to choose. Or assign it under another name, "
+                f"and call it from a method `{BOTH}`."
+            )
+        methods.pop(role, None)
+
+
 def _depth(sde: object, name: str) -> float:
     """How far Python looks for a name: 0 for the instance, 1 for its class, and so on."""
-    for depth, owner in enumerate((sde, *type(sde).__mro__)):
+    if name in vars(sde):
+        return 0
+    return _depth_in_classes(sde, name)
+
+
+def _depth_in_classes(sde: object, name: str) -> float:
+    for depth, owner in enumerate(type(sde).__mro__, start=1):
         if name in vars(owner):
             return depth
     return math.inf
