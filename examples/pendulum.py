@@ -113,13 +113,15 @@ def report(model: nn.Module, films: Films) -> None:
     error = squared_errors(estimate, films).mean()
     inside = inside_band(estimate, films).mean()
 
-    forecast = predict(model, films, horizon=FRAMES // 2, paths=PATHS)
     unseen = films.index >= FRAMES // 2
-    forecast_error = squared_errors(forecast, films)[unseen].mean()
-    forecast_inside = inside_band(forecast, films)[unseen].mean()
-
-    print(f"Forecast of the second half, error in thousandths: {1000 * forecast_error:.1f}")
-    print(f"Per cent of that half inside the forecast's band: {100 * forecast_inside:.1f}")
+    if unseen.any():
+        forecast = predict(model, films, horizon=FRAMES // 2, paths=PATHS)
+        forecast_error = squared_errors(forecast, films)[unseen].mean()
+        forecast_inside = inside_band(forecast, films)[unseen].mean()
+        print(f"Forecast of the second half, error in thousandths: {1000 * forecast_error:.1f}")
+        print(f"Per cent of that half inside the forecast's band: {100 * forecast_inside:.1f}")
+    else:
+        print("Forecast of the second half: none, since no frame lies in it.")
     print(f"Per cent of all targets inside the band, with the whole film seen: {100 * inside:.1f}")
     print(f"Mean squared error in thousandths: {1000 * error:.3f}")
 

@@ -120,12 +120,20 @@ def read(path: Path) -> Films:
     """The films in an `.npz` file whose arrays are named and shaped as those of `Films`."""
     if not zipfile.is_zipfile(path):
         raise ValueError(f"{path} is missing, or is no .npz file.")
-    with np.load(path) as file:
-        if not set(Films._fields) <= set(file):
-            raise ValueError(f"{path} must hold images, targets and index, but has {list(file)}.")
-        images = file["images"]
-        targets = file["targets"]
-        index = file["index"]
+    try:
+        with np.load(path) as file:
+            names = list(file)
+            arrays = {name: np.asarray(file[name]) for name in Films._fields if name in names}
+    except Exception as error:  # zipfile, zlib and NumPy each have several for a damaged file
+        raise ValueError(f"{path} is damaged, or holds no plain arrays: {error}") from None
+    if len(arrays) < len(Films._fields):
+        raise ValueError(f"{path} must hold images, targets and index, but has {names}.")
+    for name, array in arrays.items():
+        if array.dtype.kind not in "iuf":
+            raise ValueError(f"{name} must hold real numbers, but has the type {array.dtype}.")
+    images = arrays["images"]
+    targets = arrays["targets"]
+    index = arrays["index"]
     fits = images.shape == (*index.shape, PIXELS, PIXELS) and targets.shape == (*index.shape, 2)
     if not fits or index.ndim != 2 or index.size == 0:
         raise ValueError(

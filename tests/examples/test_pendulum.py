@@ -107,6 +107,9 @@ def test_it_learns_saves_and_scores_a_file(run, data, model, tmp_path):
         (lambda arrays: arrays.update(targets=arrays["targets"][..., 0]), "(N, T, 2)"),
         (lambda arrays: arrays.update(index=arrays["index"] + 100), "from 0 to 99"),
         (lambda arrays: arrays.update(index=arrays["index"][:, ::-1]), "rising order"),
+        (lambda arrays: arrays.update(targets=arrays["targets"].astype(str)), "real numbers"),
+        (lambda arrays: arrays.update(targets=arrays["targets"] * 1j), "real numbers"),
+        (lambda arrays: arrays.update(index=arrays["index"].astype(object)), "no plain arrays"),
     ],
 )
 def test_a_file_in_another_format_is_refused(refused, data, tmp_path, change, message):
@@ -114,6 +117,26 @@ def test_a_file_in_another_format_is_refused(refused, data, tmp_path, change, me
     change(arrays)
     np.savez(tmp_path / "films.npz", **arrays)
     assert message in refused("pendulum", tmp_path / "films.npz")
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_damaged_file_is_refused(refused, data, tmp_path, save):
+    path = tmp_path / "films.npz"
+    save(path, **data.generate(2, seed=0)._asdict())
+    content = bytearray(path.read_bytes())
+    content[200] ^= 255
+    path.write_bytes(content)
+    assert "is damaged" in refused("pendulum", path)
+
+
+def test_films_without_a_second_half_have_no_forecast(data, capsys):
+    example = importlib.import_module("pendulum")
+    early = data.Films(*(x[:, :5] for x in data.generate(2, seed=0)))
+    example.report(example.WithoutSDE(), early)
+    output = capsys.readouterr().out
+    assert "no frame lies in it" in output
+    assert "nan" not in output
+    assert float(output.split()[-1]) > 0
 
 
 def test_files_that_are_missing_or_something_else_are_refused(refused, tmp_path):
