@@ -169,7 +169,7 @@ def least_energy(X, b, gap):
     return u.square().sum((-2, -1)) / 2
 
 
-def with_diagonal_noise(a, b, n, **options):
+def with_constants(a, b, n, **options):
     return equation(lambda t, *y: a, lambda t, *y: b, n, lambda t, *y: None, **options)
 
 
@@ -182,7 +182,7 @@ def test_the_divergence_for_unequal_scales(n, p, options):
     a = torch.randn(4, dim, dtype=F64, requires_grad=True)
     b = (0.1 + torch.rand(4, dim, dtype=F64)).requires_grad_()
     X0 = rotations(4, n=n)[..., :p].requires_grad_()
-    sde = with_diagonal_noise(a, b, n, columns=p)
+    sde = with_constants(a, b, n, columns=p)
     ts = torch.arange(6, dtype=F64) / 500
     Xs, kl = son.sdeint(sde, X0, ts, method="slem", dt=0.002, logqp=True, options=options)
     expected = least_energy(Xs[:-1], b, a) * 0.002
@@ -194,6 +194,47 @@ def test_the_divergence_for_unequal_scales(n, p, options):
     all_close(actual, right, 1e-10)
 
 
+@pytest.mark.parametrize(("dtype", "weakest"), [(F32, 1e-3), (F32, 1e-4), (F64, 1e-5)])
+@pytest.mark.parametrize("noise", ["diagonal", "general"])
+@pytest.mark.parametrize("p", [2, 3])
+def test_the_gradient_of_the_divergence_for_very_unequal_scales(p, noise, dtype, weakest):
+    """Every turn moves these frames, so the divergence is the sum of `t / (2 g^2)`."""
+    g = torch.tensor([weakest, 0.1, 1], dtype=dtype, requires_grad=True)
+    b = g.diag() if noise == "general" else g
+    sde = with_constants(torch.ones(3), b, 3, columns=p, noise=noise, noise_dim=3)
+    X0 = rotations(8, dtype=dtype)[..., :p]
+    _, kl = son.sdeint(sde, X0, [0, 0.02], method="slem", dt=0.01, logqp=True, seed=0)
+    (gradient,) = torch.autograd.grad(kl.mean(), g)
+    close(gradient * g.detach() ** 3 / 0.02, -torch.ones(3), 1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_weak_noise_on_the_sphere_still_reaches_every_direction():
+    a = torch.ones(3, dtype=F64)
+    b = torch.tensor([1e-3, 1e-3, 1], dtype=F64)
+    X0 = rotations(2000)[..., :1]
+    sde = with_constants(a.float(), b.float(), 3, columns=1)
+    _, kl = son.sdeint(sde, X0.float(), [0, 1e-3], method="slem", logqp=True, seed=0)
+    close(kl[0] / (least_energy(X0, b, a) * 1e-3), torch.ones(2000), 1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(3,), (2, 3)])
+def test_the_divergence_of_general_noise_on_spheres_compiles(shape):
+    size = math.prod(shape)
+    a = torch.randn(shape, dtype=F64, requires_grad=True)
+    b = (torch.eye(size, dtype=F64) + torch.rand(size, size, dtype=F64) / 10).view(*shape, size)
+    b.requires_grad_()
+    count = shape[0] if len(shape) == 2 else None
+    sde = with_constants(a, b, 3, columns=1, rotations=count, noise="general", noise_dim=size)
+    X0 = rotations(4, *shape[:-1])[..., :1]
+    results = []
+    for options in {"compile": True}, {}:
+        result = son.sdeint(sde, X0, [0, 0.02], dt=0.001, logqp=True, seed=0, options=options)
+        results.append(with_gradients(result, [a, b]))
+    all_close(*results, 1e-10)
+
+
 @pytest.mark.parametrize("silent", [False, True])
 def test_the_divergence_of_several_frames_and_a_vector(silent):
     a = torch.randn(3, 2, 6, dtype=F64)
@@ -203,7 +244,7 @@ def test_the_divergence_of_several_frames_and_a_vector(silent):
         b[0, 1] = 0
     rates = torch.tensor([[1.0, 0]])
     scales = torch.tensor([[0.5, 0]])
-    sde = with_diagonal_noise((a, rates), (b, scales), 4, columns=2, rotations=2, vector_dim=2)
+    sde = with_constants((a, rates), (b, scales), 4, columns=2, rotations=2, vector_dim=2)
     X0 = rotations(3, 2, n=4)[..., :2]
     ts = torch.tensor([[0, 0, 0], [0.01, 0.005, 0.002]], dtype=F64)
     _, kl = son.sdeint(sde, (X0, torch.zeros(2)), ts, method="slem", dt=0.01, logqp=True)
@@ -212,7 +253,7 @@ def test_the_divergence_of_several_frames_and_a_vector(silent):
 
 def test_a_direction_on_the_sphere_that_the_noise_misses_is_reported():
     b = torch.tensor([1.0, 0, 0.5], dtype=F64)  # at the first axis, only the last moves anything
-    sde = with_diagonal_noise(torch.ones(3), b, 3, columns=1)
+    sde = with_constants(torch.ones(3), b, 3, columns=1)
     with pytest.warns(UserWarning, match="KL divergence is infinite"):
         _, kl = son.sdeint(sde, torch.eye(3, 1, dtype=F64), [0, 0.01], dt=0.01, logqp=True)
     close(kl, [0.01 * 2])
@@ -224,7 +265,7 @@ def test_the_divergence_in_float32_takes_memory_of_the_order_of_its_coefficients
     a = torch.randn(4, n * (n - 1) // 2, dtype=F64)
     b = torch.randn_like(a).exp() / 10
     X0 = rotations(4, n=n)[..., :p]
-    sde = with_diagonal_noise(a.float(), b.float(), n, columns=p)
+    sde = with_constants(a.float(), b.float(), n, columns=p)
     with torch.profiler.profile(profile_memory=True) as run:
         _, kl = son.sdeint(sde, X0.float(), [0, 1e-3], method="slem", logqp=True)
     assert max(event.self_cpu_memory_usage for event in run.events()) < 4 * p**2 * 4 * a.numel()

@@ -114,6 +114,34 @@ def test_a_diffusion_of_low_rank_that_follows_the_state(dtype):
     close(torch.autograd.grad(kl.mean(), c)[0], 1.5, 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*KL divergence is infinite")
+@pytest.mark.parametrize(
+    ("m", "rank", "is_reached"), [(3, 3, True), (5, 3, True), (3, 2, True), (2, 2, False)]
+)
+def test_two_derivatives_of_the_kl_for_general_noise(m, rank, is_reached):
+    def kl(left, right, u):
+        b = left @ right
+        a = b @ u if is_reached else b @ u + 1
+        sde = equation(
+            lambda t, R: a, lambda t, R: b, 3, lambda t, R: None, noise="general", noise_dim=m
+        )
+        return son.sdeint(sde, R0, [0, 0.01], method="slem", dt=0.01, logqp=True, seed=0)[1] * 100
+
+    R0 = rotations(1)
+    inputs = [torch.eye(3, rank), torch.eye(rank, m), torch.ones(m)]
+    inputs = [(x + torch.rand(x.shape) / 4).double().requires_grad_() for x in inputs]
+    assert torch.autograd.gradcheck(kl, inputs, fast_mode=True)
+    assert torch.autograd.gradgradcheck(kl, inputs, fast_mode=True)
+
+
+def test_the_gradient_for_an_ill_conditioned_square_diffusion():
+    """With `b = Q diag(g)` and `a = Q 1`, the divergence is the sum of `1 / (2 g^2)`."""
+    Q = rotations()
+    g = torch.tensor([1e-5, 0.1, 1], dtype=F64, requires_grad=True)
+    kl = general(lambda t, R: Q.sum(1), lambda t, R: Q * g, F64)
+    close(torch.autograd.grad(kl.mean(), g)[0] * g.detach() ** 3, -torch.ones(3), 1e-4)
+
+
 @pytest.mark.parametrize("form", ["rows", "columns", "with a zero"])
 def test_scales_may_differ_by_more_than_the_precision(form):
     s, Q = torch.tensor([1e-9, 1e-8, 1.0]), rotations(dtype=torch.float32)

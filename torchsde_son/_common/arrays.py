@@ -1,4 +1,4 @@
-"""Takes in NumPy and pandas arrays as they come."""
+"""Takes in NumPy and pandas arrays as they come, and chooses their precision."""
 
 import numpy as np
 import torch
@@ -45,3 +45,10 @@ def to_device(values: np.ndarray, dtype: torch.dtype, device: torch.device) -> T
     if device.type == "cpu" and unwatched():
         return torch.from_numpy(values)  # `torch.tensor` would take several times as long
     return torch.tensor(values, device=device)
+
+
+def widen(x: Tensor) -> Tensor:
+    """`x` in float64, where the device has that."""
+    if x.device.type == "mps":
+        return x
+    return x.double()

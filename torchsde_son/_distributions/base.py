@@ -66,13 +66,6 @@ def as_parameter(value: Tensor | ArrayLike, like: Tensor) -> Tensor:
     return as_tensor(value, like.device).to(like)
 
 
-def widen(x: Tensor) -> Tensor:
-    """`x` in float64, where the device has that. A narrow law magnifies any rounding."""
-    if x.device.type == "mps":
-        return x
-    return x.double()
-
-
 def sum_of_other_squares(X: Tensor) -> Tensor:
     """`1 - X**2` for unit columns, `(..., n, p)`, without cancellation where an entry nears 1."""
     squares = X.square()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, register_kl
 
+from .._common.arrays import widen
 from .._common.modes import full_precision, is_differentiated, largest
 from .._common.recording import recorder
 from .._compat.igso3_variance import variance_by_caller
@@ -26,7 +27,6 @@ from .base import (
     check_shape,
     shape_of_divergence,
     sum_of_other_squares,
-    widen,
 )
 from .haar import Haar, divergence_from_uniform
 from .heat_kernel import log_density_and_score

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints, register_kl
 
+from .._common.arrays import widen
 from .._common.modes import largest
 from .._compat.torch_private import standard_gamma
 from .base import (
@@ -21,7 +22,6 @@ from .base import (
     broadcast,
     check_floats,
     sum_of_other_squares,
-    widen,
 )
 from .haar import Haar, divergence_from_uniform
 

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._common.arrays import widen
 from .._common.messages import warn
 from .._common.modes import full_precision, largest
 from .._geometry.algebra import check_matrices, dimension, hat, vee
 from .._geometry.logarithm import log
 from .._geometry.retractions import exp
 from .._geometry.rounding import orthogonalise
-from .base import Constraints, OnRotations, Rotations, as_parameter, broadcast, widen
+from .base import Constraints, OnRotations, Rotations, as_parameter, broadcast
 
 _DEVIATIONS = 10  # The density beyond this many standard deviations is below float64 rounding.
 _MOST_WRAPS = 2_000

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import matrix_rank, vector_norm
 
-from .._common.modes import any_or_defer, largest
+from .._common.arrays import widen
+from .._common.modes import any_or_defer, is_differentiated
 from .._common.recording import recorder, sealed
-from .._compat.torch_private import without_modes
 from . import frames
 from .report import Report
 from .space import Space, State
@@ -46,7 +46,7 @@ class Girsanov(NamedTuple):
         if self.space.columns:
             return self._on_frames(report, y, h, a - prior, b, noise)
         if noise == "general":
-            return self._general(report, h, a, prior, b)
+            return self._general(report, h, a, prior, b, b.dtype)
         return sealed(diagonal, a, prior, b, h, self.direction)
 
     def _or_zero(self, coefficient: Tensor | None, y: State) -> Tensor:
@@ -55,9 +55,15 @@ class Girsanov(NamedTuple):
         return coefficient
 
     def _general(
-        self, report: Report, h: float | Tensor, a: Tensor, prior: Tensor, b: Tensor
+        self,
+        report: Report,
+        h: float | Tensor,
+        a: Tensor,
+        prior: Tensor,
+        b: Tensor,
+        precision: torch.dtype,
     ) -> Tensor:
-        kl, missed = sealed(general, a, prior, b, h, self.direction, self.autocast)
+        kl, missed = sealed(general, a, prior, b, h, self.direction, precision, self.autocast)
         report.warn(_OUT_OF_REACH, missed)
         return kl
 
@@ -74,9 +80,13 @@ class Girsanov(NamedTuple):
         if noise == "isotropic":
             scales = frames.scales_of_entries(space, b)
             return diagonal(frames.motion(space, y, gap), zero, scales, h, self.direction)
-        columns = b.expand(*lead, -1, -1).movedim(-1, 0)
+        y = y._replace(R=_widened(y.R))
+        columns = _widened(b).expand(*lead, -1, -1).movedim(-1, 0)
         reach = frames.motion(space, y, columns).movedim(0, -1)
-        return self._general(report, h, frames.motion(space, y, gap), zero, reach)
+        if space.columns == 1 and recorder():  # a kernel needs full rank
+            reach = frames.with_radial_channels(space, y.R, reach)
+        motion = frames.motion(space, y, _widened(gap))
+        return self._general(report, h, motion, zero, reach, b.dtype).to(b.dtype)
 
     def _diagonal_on_frames(
         self, report: Report, y: State, h: float | Tensor, gap: Tensor, b: Tensor
@@ -87,19 +97,11 @@ class Girsanov(NamedTuple):
         b, vector_b = space.split(b)
         squares, is_singular = sealed(frames.least_squared_norm, y.R, b, gap)
         if _any(report, is_singular):
-            motion = frames.motion_of_frames(y.R, gap)
-            reach = frames.reach(y.R, b)
-            length = h
-            if space.axes and isinstance(h, Tensor):
-                length = h.unsqueeze(-1)
-            kl = self._general(report, length, motion, motion.new_zeros(1, 1), reach)
-            if space.axes:
-                kl = kl.sum(-2)
-        else:
-            squares = reported(squares, is_singular)
-            if space.axes:
-                squares = squares.sum(-2)
-            kl = squares * (h * (self.direction / 2))
+            squares = self._for_weak_noise(report, y.R, b, gap)
+        squares = reported(squares, is_singular)
+        if space.axes:
+            squares = squares.sum(-2)
+        kl = squares * (h * (self.direction / 2))
         if not space.vector_dim:
             return kl
         is_silent = vector_b == 0
@@ -108,6 +110,30 @@ class Girsanov(NamedTuple):
         u = torch.where(is_silent, 0, vector_gap) / torch.where(is_silent, 1, vector_b)
         return reported(kl + _energy(u, h, self.direction), missed)
 
+    def _for_weak_noise(self, report: Report, X: Tensor, b: Tensor, gap: Tensor) -> Tensor:
+        """`frames.least_squared_norm` where that is of no use in the precision of the state."""
+        dtype = X.dtype
+        X = widen(X)
+        b = widen(b)
+        gap = widen(gap)
+        if X.dtype != dtype:
+            squares, is_singular = frames.least_squared_norm(X, b, gap)
+            if not _any(report, is_singular):
+                return squares.to(dtype)
+        motion = frames.motion_of_frames(X, gap)
+        u, missed = _explained(
+            motion, motion.new_zeros(1, 1), frames.reach(X, b), dtype, self.autocast
+        )
+        report.warn(_OUT_OF_REACH, missed)
+        return u.square().sum(-1, keepdim=True).to(dtype)
+
+
+def _widened(x: Tensor) -> Tensor:
+    """For motions, which mix strong channels with weak ones. A kernel has only one precision."""
+    if recorder():
+        return x
+    return widen(x)
+
 
 def _any(report: Report, condition: Tensor) -> bool:
     """For a rare branch that compiled steps do without: they are handed back if it was needed."""
@@ -115,8 +141,7 @@ def _any(report: Report, condition: Tensor) -> bool:
         report.doubts.append(condition.any())
         return False
     if recorder():  # a kernel has the condition `reported`
-        with without_modes():
-            return bool(largest(condition))
+        return False
     return any_or_defer(condition)
 
 
@@ -133,17 +158,25 @@ def general(
     b: Tensor,
     h: float | Tensor,
     direction: int,
+    precision: torch.dtype,
     autocast: torch.dtype | None,
 ) -> tuple[Tensor, Tensor]:
     """The share for a matrix `b`, and whether a part of the gap is out of the noise's reach."""
+    u, missed = _explained(a, prior, b, precision, autocast)
+    return reported(_energy(u, h, direction), missed), missed
+
+
+def _explained(
+    a: Tensor, prior: Tensor, b: Tensor, precision: torch.dtype, autocast: torch.dtype | None
+) -> tuple[Tensor, Tensor]:
+    """`least_norm` for coefficients that the user's code has rounded to that `precision`."""
     # Rounding is relative to the drifts, and to the normal drift that a flat SDE has lost.
     size = (a.detach().abs() + prior.detach().abs()).sum(-1) + b.detach().square().sum((-2, -1))
-    eps = torch.finfo(b.dtype).eps
+    eps = torch.finfo(precision).eps
     coarse = 0.0
     if autocast:
         coarse = 4 * torch.finfo(autocast).eps
-    u, missed = least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse)
-    return reported(_energy(u, h, direction), missed), missed
+    return least_norm(b, a - prior, (16 * eps + coarse) * size, 1000 * eps + coarse, eps)
 
 
 def reported(kl: Tensor, missed: Tensor) -> Tensor:
@@ -162,26 +195,45 @@ def _energy(u: Tensor, h: float | Tensor, direction: int) -> Tensor:
     return u.square().sum(-1, keepdim=True) * (h * (direction / 2))
 
 
-def least_norm(b: Tensor, gap: Tensor, slack: Tensor, share: float) -> tuple[Tensor, Tensor]:
+def least_norm(
+    b: Tensor, gap: Tensor, slack: Tensor, share: float, eps: float
+) -> tuple[Tensor, Tensor]:
     """The least `u` that brings `b u` nearest to `gap`, and whether it is then still off.
 
     It may be off by the `slack`, and by that `share` of the gap. The shapes are `(..., size, m)`,
-    `(..., size)` and `(...)`.
+    `(..., size)` and `(...)`. `eps` is the relative rounding of `b`.
     """
     recording = recorder()
     if recording:
-        return recording.whole(least_norm, b, gap, slack, share)
+        return recording.whole(least_norm, b, gap, slack, share, eps)
     # A singular value that is only rounding would swamp the gradient, so the cut is well above it.
-    cut = 32 * max(b.shape[-2:]) * torch.finfo(b.dtype).eps
+    cut = 32 * max(b.shape[-2:]) * eps
     rows, columns = _equilibration(b.detach(), cut)
-    inverse = torch.linalg.pinv(b / (rows * columns), rtol=b.new_full((), cut))
-    u = (inverse * (gap.unsqueeze(-2) / rows.mT)).sum(-1) / columns.squeeze(-2)
+    A = b / (rows * columns)
+    target = gap.unsqueeze(-1) / rows
+    U, values, Vh = torch.linalg.svd(A.detach(), full_matrices=False)
+    is_kept = values > cut * values[..., :1]
+    weights = torch.where(is_kept, 1 / values, 0).unsqueeze(-1)
+    estimate = Vh.mT @ (weights * (U.mT @ target))  # right also in its derivative in the gap
 
     gap = gap.detach()
-    terms = b.detach() * u.detach().unsqueeze(-2)
+    terms = b.detach() * (estimate.detach().mT / columns)
     residual = vector_norm(gap - terms.sum(-1), dim=-1)
     size = torch.maximum(vector_norm(terms.abs().sum(-1), dim=-1), vector_norm(gap, dim=-1))
-    return u, residual > slack + share * size
+    missed = residual > slack + share * size
+    if not is_differentiated(A):
+        return (estimate.mT / columns).squeeze(-2), missed
+
+    # The derivative of `pinv` multiplies the residual by the square of the condition number, even
+    # a residual that is only rounding. So the range of `A` moves only where the gap is outside it.
+    motion_of_range = (weights * Vh) @ (A - A.detach()).mT
+    left = weights * (U.mT + torch.where(missed[..., None, None], motion_of_range, 0))
+    # These equations have the same least solution, also nearby, and their rows are orthonormal.
+    system = left @ A
+    gram = system @ system.mT + torch.diag_embed((~is_kept).to(A.dtype))
+    inverse, _ = torch.linalg.inv_ex(gram)
+    u = system.mT @ (inverse @ (left @ target))
+    return (u.mT / columns).squeeze(-2), missed
 
 
 def _equilibration(b: Tensor, cut: float) -> tuple[Tensor, Tensor]:

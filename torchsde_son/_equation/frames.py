@@ -55,6 +55,20 @@ def reach(X: Tensor, b: Tensor) -> Tensor:
     return _isometric(X.unsqueeze(-3), dX).flatten(-2).mT
 
 
+def with_radial_channels(space: Space, X: Tensor, reach: Tensor) -> Tensor:
+    """The motions `reach`, `(..., flat_size, m)`, and one more for each sphere, straight off it.
+
+    No drift has a part in those directions, so they raise the rank and change no solution.
+    """
+    radial = X.detach()
+    if space.axes:
+        same_sphere = identity_like(radial.squeeze(-1).mT).unsqueeze(-2)
+        radial = (radial * same_sphere).flatten(-3, -2)
+    radial = torch.nn.functional.pad(radial, (0, 0, 0, reach.shape[-2] - radial.shape[-2]))
+    typical = reach.detach().abs().amax((-2, -1), keepdim=True)
+    return torch.cat([reach, typical * radial], -1)
+
+
 def least_squared_norm(X: Tensor, b: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
     """The least `|u|^2` with which `b * u` moves `X` as `gap` does. Both are `(..., dim)`.
 

@@ -309,7 +309,8 @@ class Kernel(Executor):
             raise _Undecided
         raise Refusal(
             "some steps are beyond the kernel's range, as with a huge increment, or `logqp` with "
-            "noise of low rank."
+            "noise of low rank, of very unequal scales, or with more channels than a frame has "
+            "directions to move in."
         )
 
     def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:

@@ -67,7 +67,7 @@ class Dynamo(Executor):
         if not stretch.defers_checks:
             raise Declined(
                 "a step needs a rare case that no graph holds, as with a huge increment, or "
-                "`logqp` with noise of low rank."
+                "`logqp` with noise of low rank or of very unequal scales."
             )
         taken: list[Taken] = []
         state = y

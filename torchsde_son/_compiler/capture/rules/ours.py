@@ -58,7 +58,9 @@ def _turn_by(call: Call, R: Codes, z: Codes, kind: str, world: bool) -> list[Cod
 
 
 @rule("son.least_norm")
-def _least_norm(call: Call, b: Codes, gap: Codes, slack: Codes, share: float) -> list[Codes]:
+def _least_norm(
+    call: Call, b: Codes, gap: Codes, slack: Codes, share: float, eps: float
+) -> list[Codes]:
     """Its second result says whether the gap was missed, which the formula flags instead."""
 
     def formula(b: Symbols, gap: Symbols, slack: Symbols) -> Symbols:
