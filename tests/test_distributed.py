@@ -41,6 +41,7 @@ def gradients(samples, wrap=lambda model: model):
     return found
 
 
+@pytest.mark.sweep
 def test_two_processes_give_the_gradient_of_the_joined_batch(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
     if sys.platform == "linux":

@@ -9,6 +9,7 @@ import pytest
 from scripts import DATA, EXAMPLES, needs_data, numbers
 
 
+@pytest.mark.sweep
 def test_coefficients_are_recovered(run):
     output = run("recover_coefficients", "--quick")
     for name in "drift", "diffusion":
@@ -33,6 +34,7 @@ def test_the_latent_model_beats_the_spline(run):
 
 
 @needs_data
+@pytest.mark.sweep
 def test_the_latent_model_starts_as_a_spline_and_scores_again_from_its_file(run, two_updates):
     output = run("latent_rotation", "--quick", "--data", DATA, "--fit", "07")
     ours, _, spline, _ = numbers(output, "held out")

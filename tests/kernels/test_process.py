@@ -56,6 +56,7 @@ def test_every_private_name_is_looked_up_and_none_is_assumed():
     assert re.findall(r'(?<![\w"`])torch(?:\.\w+)*\._[a-zA-Z]\w*', SOURCE) == []
 
 
+@pytest.mark.sweep
 def test_archives_and_bytecode_have_a_cache_that_follows_their_code(tmp_path):
     def installed(version):
         """The package as bytecode alone: in a folder, and in an archive."""

@@ -55,6 +55,7 @@ def test_the_network_kernel_equals_plain_torch(n, dtype, method, dt, design, mon
         assert torch.equal(solve(sde, R0, method=method, dt=dt), actual[0])
 
 
+@pytest.mark.sweep
 def test_second_derivatives_through_the_kernel():
     sde = son.NeuralSDE(3, hidden=7, depth=2, time_input=True, context_dim=2).double()
     sde.context = torch.randn(2, dtype=F64)

@@ -72,6 +72,7 @@ def test_strong_order_one_half(method, sde_type):
         ("general", "ito", "body", 4, "exp"),
     ],
 )
+@pytest.mark.sweep
 def test_milstein_has_strong_order_one_with_true_areas(noise, sde_type, frame, n, retraction):
     case = problem(noise, sde_type, 2, frame, n)
     fitted = strong_slope("lie_milstein", *case, [2, 4, 8, 16, 32], retraction=retraction)

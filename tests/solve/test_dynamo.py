@@ -53,6 +53,7 @@ def compare(sde, R0, ts=(0, 0.11, 0.3), solve=son.sdeint, **arguments):
     all_close(with_gradients(solve(sde, R0, ts, options=COMPILE, **arguments), inputs), expected)
 
 
+@pytest.mark.sweep
 def test_generated_code_equals_eager():
     sde = Wavy()
     compare(sde, rotations(5))
