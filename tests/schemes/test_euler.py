@@ -37,7 +37,7 @@ def test_equals_algorithm_1_written_plainly(method, n):
     sde, R0 = Wavy(n), rotations(2, n=n)
     bm = Recorded.draw(40, 2, sde.dim, end=0.2)
     R = R0
-    for step, dW in enumerate(bm.dW):  # Trap 5: M steps, not M + 1.
+    for step, dW in enumerate(bm.dW):  # M steps, not M + 1
         t = torch.tensor(step * bm.h, dtype=F64)
         Z = skews(sde.drift(t, R) * bm.h + sde.diffusion(t, R) * dW, n).numpy()
         R = R @ torch.tensor(np.stack([UPDATES[method](A, np.eye(n)) for A in Z]))
@@ -57,7 +57,7 @@ def test_mean_of_brownian_motion(method, n):
 @pytest.mark.parametrize("state_dependent", [True, False])
 @pytest.mark.parametrize("method", ["stasp", "slem"])
 def test_rounding_does_not_pile_up(method, state_dependent):
-    """Trap 9. A constant rate is the hard case, since each step rounds alike."""
+    """A constant rate is the hard case, since each step rounds alike."""
     rates = torch.tensor([[3.0, -2.0, 1.0], [0.3, 0.1, 0.2]])
     sigma = torch.tensor([0.0, 1.0])
     sde = equation(
@@ -86,7 +86,6 @@ def one_step(Z, rule="split"):
 @pytest.mark.usefixtures("path")
 @pytest.mark.parametrize("n", [2, 3, 4, 50])
 class TestLargeSteps:
-    """Trap 4."""
 
     def test_no_split_up_to_a_norm_of_four_tenths(self, n):
         planes = [torch.tensor([[0, -0.4], [0.4, 0]], dtype=F64)] * (n // 2)

@@ -58,7 +58,7 @@ def strong_slope(method, sde, R0, bm, exact, counts, **options):
 @pytest.mark.parametrize("sde_type", TYPES)
 @pytest.mark.parametrize("method", [m for m in METHODS if m != "lie_milstein"])
 def test_strong_order_one_half(method, sde_type):
-    """Trap 10: on noise that does not commute, increments alone give no more."""
+    """On noise that does not commute, increments alone give no more."""
     fitted = strong_slope(method, *problem("diagonal", sde_type), [16, 32, 64, 128, 256])
     assert fitted == pytest.approx(SOLVERS[method].strong_order, abs=0.1)
 

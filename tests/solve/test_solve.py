@@ -190,7 +190,7 @@ def test_memory_and_limits_under_a_cap():
         son.sdeint(sde, torch.eye(3).expand(16, 3, 3), [0, 1000])  # a million steps
         assert peak() - before < 20
 
-        # Trap 7: torchsde alone would build a `g` of 3 GB a sample.
+        # torchsde alone would build a `g` of 3 GB a sample.
         y0 = torch.eye(200).flatten().expand(2, -1)
         torchsde.sdeint(son.BrownianMotion(200, 0.1), y0, [0, 0.02], method="stasp")
         assert peak() - start < 300
