@@ -545,3 +545,53 @@ def test_explain_leaves_no_trace():
     assert torch.equal(torch.get_rng_state(), before)
     assert sde.calls == 0
     close(sde.norm.running_mean, torch.zeros(3))
+
+
+def written_entry_by_entry(s, t, R):
+    rate = torch.zeros(len(R), 3)
+    rate[:, 0] = s.w[0] * (t > 0.1)
+    rate[:, 1] = s.w[1] * (t > 0.1)
+    return rate + R[:, 2]
+
+
+def written_into_a_detached_tensor(s, t, R):
+    rate = (s.w * (t > 0.1)).detach()
+    rate[0] = s.w[1] * (t > 0.1)
+    return rate + R[:, 2]
+
+
+@pytest.mark.parametrize(
+    ("drift", "words"),
+    [
+        (written_entry_by_entry, None),
+        (written_into_a_detached_tensor, "detach().clone()"),
+    ],
+)
+def test_a_write_into_a_new_tensor_keeps_a_gradient_that_is_zero_at_first(drift, words):
+    sde = Equation(drift)
+    R0 = rotations(5)
+    expected, _ = solve(sde, R0, False)
+    actual, message = solve(sde, R0, True)
+    all_close(with_gradients(actual, [sde.w]), with_gradients(expected, [sde.w]), 1e-11)
+    assert words in message if words else not message
+
+
+@pytest.mark.parametrize("compile", [False, True, "once"])
+@pytest.mark.parametrize(
+    "drift", [lambda s, t, R: s.w * torch.tanh(s.u - R[:, 0]), lambda s, t, R: s.u]
+)
+def test_a_control_may_be_overwritten_before_the_backward_pass(drift, compile):
+    R0 = rotations(5).requires_grad_()
+    controls = torch.randn(3, 5, 3)
+    found = []
+    sde = Equation(drift, held={"u": torch.zeros(5, 3)})
+    for in_place in True, False:
+        run = son.Integrator(sde, R0, dt=0.01, seed=0, options={"compile": in_place and compile})
+        for call, control in enumerate(controls, 1):
+            if in_place:
+                sde.u.numpy()[:] = control.numpy()  # which torch does not count as a change
+            else:
+                sde.u = control
+            R = run.step_to(0.2 * call)
+        found.append(with_gradients(R, [R0]))
+    all_close(*found, 1e-11)

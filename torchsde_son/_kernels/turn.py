@@ -111,7 +111,7 @@ def turn(
         return None
 
     if differentiated:
-        inputs = (R, x, a, b, dW)
+        inputs = (R, x, _kept(a), _kept(b), dW)
         backward = functools.partial(_backward, call, h, slots)
         plain = functools.partial(_call_twin, twin, h, kind, world, slots)
         if slots is None:
@@ -121,6 +121,13 @@ def turn(
     if x is None:
         return results[0], None, flags == HALVED
     return results[0], results[1], flags == HALVED
+
+
+def _kept(coefficient: Tensor | None) -> Tensor | None:
+    """One that no operation made may be a buffer, which is overwritten before the backward pass."""
+    if coefficient is None or coefficient.grad_fn is not None:
+        return coefficient
+    return coefficient.clone()
 
 
 def _call_twin(

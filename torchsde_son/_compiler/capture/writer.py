@@ -237,7 +237,8 @@ class TapeWriter(RecordingMode):
         timed = storage.level == Level.TIMED
         leaf = Leaf(len(self.tape.leaves), shape, stored, x.dtype, timed, live)
         number = known.number
-        if stored != shape or not storage.is_given:
+        # The user may overwrite a tensor of theirs before the backward pass reads it.
+        if stored != shape or not storage.is_given or self._grad_enabled:
             number = -1 - leaf.number
             entry = Entry(_compact_copy, (Value(known.number, live), stored), (), (number,))
             self._outer.append(_OuterEntry(entry, [storage], [storage]))
@@ -272,6 +273,8 @@ class TapeWriter(RecordingMode):
         level = max((known.storage.level for known in operands), default=Level.FIXED)
         if operator.has_effects:
             self._refuse_effects(operator, operands)
+        if operator.mutates and level < Level.INNER:
+            self._refuse_second_graph(operands)
         if operator.reads_data and level > Level.FIXED:
             self._refuse_changing_shapes(operator, args)
         if operator.reads_data:
@@ -323,6 +326,16 @@ class TapeWriter(RecordingMode):
         if operator.mutates or (operator.views and is_input):
             raise Refusal(_OUTLIVES)
 
+    def _refuse_second_graph(self, operands: Sequence[_Known]) -> None:
+        """Detached outer values stay on their graphs here, so they cannot begin another."""
+        target, *sources = operands
+        is_detached = target.storage.may_need_gradient and not self._is_live(target)
+        if is_detached and any(self.needs_gradient(known.tensor) for known in sources):
+            raise Refusal(
+                "it writes a value with a gradient into a detached tensor. Write into a copy, made "
+                "by `detach().clone()`."
+            )
+
     def _refuse_changing_shapes(self, operator: Operator, args: Arguments) -> None:
         if operator.name == "index":
             masks = [x for x in tensors_in(args[1]) if x.dtype is torch.bool]
@@ -372,7 +385,9 @@ class TapeWriter(RecordingMode):
                 return x
             known = self._find(x)
             is_target = operator.mutates and x is args[0]
-            return Value(known.number, self._is_live(known) or detaches or is_target)
+            # A write through a view must bring its gradient to the base, so that is not detached.
+            is_base = operator.views and not known.storage.may_need_gradient
+            return Value(known.number, self._is_live(known) or detaches or is_target or is_base)
 
         encoded = tuple(encode(x) for x in args)
         named = tuple((name, encode(x)) for name, x in kwargs.items())
