@@ -529,3 +529,17 @@ def test_bad_requests(arguments, message):
 def test_a_coarse_step_is_warned_of_though_all_samples_stop_early(sde):
     with pytest.warns(UserWarning, match="is coarse"):
         son.sdeint_event(sde, identities(200, sde.n), [0, 9], past(2.5), dt=0.1, seed=0)
+
+
+def test_an_event_need_have_no_derivative_where_a_sample_never_meets_it():
+    rate = torch.tensor(1.0, dtype=F64, requires_grad=True)
+    sde = son.SOnSDE(2)
+    sde.drift = lambda t, R: rate * torch.tensor([[0.0], [1.0]], dtype=F64)
+    R0 = torch.eye(2, dtype=F64).expand(2, 2, 2)
+
+    def turned(t, R):
+        return R[:, 0, 0].clamp(-1, 1).acos() - 0.55
+
+    times, _ = son.sdeint_event(sde, R0, [0, 1], turned, method="slem", dt=0.1)
+    times[1].backward()
+    assert rate.grad.item() == pytest.approx(-0.55)

@@ -122,7 +122,10 @@ class Search:
     def _value(self, x: Tensor, wanted: Tensor, when: Tensor | None = None) -> Tensor:
         """The event, made positive before its crossing. The time is that of `when`, if given."""
         fraction = self._fraction(x if when is None else when)
-        values = self._steps.values(fraction, self._state(x), wanted)
+        y = self._state(x)
+        if is_differentiated(y.R):  # the event may have no derivative at the other samples
+            y = select(wanted, y, y.map(Tensor.detach))
+        values = self._steps.values(fraction, y, wanted)
         return self._side * values[:, self._index]
 
     def _bracket(self) -> Bracket:

@@ -87,11 +87,15 @@ class EventStep(StepFunction):
         """Whether a crossing from this side would count."""
         return (side != 0) & (side != self.event.direction)
 
+    def _as_seen(self, y: State) -> State:
+        """Only noise needs the event's derivative before it is met, where it may have none."""
+        return y if self.bridges else y.map(Tensor.detach)
+
     def _at_start(self, at: Moment, y: State, active: Tensor, notes: Notes) -> tuple[Notes, Tensor]:
         """The notes with `before`, and whether each event has fired by a jump in time."""
         if not self.event.reads_time:
             return notes._replace(before=notes.after), notes.fired > 0
-        before = torch.where(active, self.event(at.stage, at.t, y), 1)
+        before = torch.where(active, self.event(at.stage, at.t, self._as_seen(y)), 1)
         jumped = self._is_armed(notes.side) & (notes.side * before <= -notes.tolerance)
         has_side = ~jumped & (before.abs() > notes.tolerance)
         side = torch.where(has_side, before.sign(), notes.side)
@@ -133,7 +137,8 @@ class EventStep(StepFunction):
             return self.move(report, state, _masked(z, active))
 
         end = StepFunction(self.scheme, self.equation, move).checked_advance(step, y)
-        after = torch.where(active, self.event(step.end.stage, step.end.t, end), 1)
+        values = self.event(step.end.stage, step.end.t, self._as_seen(end))
+        after = torch.where(active, values, 1)
         notes = notes._replace(after=after, end=self.equation.space.flatten(end))
         if self.scheme.is_euler:
             return end, notes
