@@ -61,7 +61,9 @@ def cases_of(name, dtype, most, among=400):
         return
     torch.manual_seed(0)
     samples = op.sample_inputs("cpu", dtype, requires_grad=False, set_seed=False)
-    samples = [x for x in itertools.islice(samples, among) if is_plain(x)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # some samples are of torch's beta features
+        samples = [x for x in itertools.islice(samples, among) if is_plain(x)]
     for sample in samples[:: -max(1, math.ceil(len(samples) / most))]:
         arguments = op.op, [sample.input, *sample.args], sample.kwargs
         case = case_of(*arguments)
