@@ -86,7 +86,6 @@ def one_step(Z, rule="split"):
 @pytest.mark.usefixtures("path")
 @pytest.mark.parametrize("n", [2, 3, 4, 50])
 class TestLargeSteps:
-
     def test_no_split_up_to_a_norm_of_four_tenths(self, n):
         planes = [torch.tensor([[0, -0.4], [0.4, 0]], dtype=F64)] * (n // 2)
         Z = torch.block_diag(*planes, torch.zeros(n % 2, n % 2, dtype=F64))  # the loosest bound

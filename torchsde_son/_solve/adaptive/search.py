@@ -19,7 +19,7 @@ from ..finite import NotFinite
 from ..step import POLISH_EVERY, polished
 from .attempt import Attempt, InHalves
 from .control import Controller, Point, Ruler
-from .stability import warn_if_unstable
+from .stability import warn_if_at_rest, warn_if_unstable
 
 _USUAL_STEPS = 100  # by which the route is chosen, before their number is known
 _FEWEST_AT_ONCE = 4
@@ -96,12 +96,13 @@ class Search:
         return Found(self._grid(), join(self._outputs, torch.stack), self._needs_graph)
 
     def check_gradients(self) -> None:
-        """After `run`: warn if the longest step is unfit to be differentiated."""
+        """After `run`: warn if the steps are unfit to be differentiated."""
         if not self._meets_tolerance:  # which has had its own warning
             return
         end, y = self._longest
         block = self._block(self._points[end - 1 : end + 1])._replace(first=end - 1)
         warn_if_unstable(self.driver, self._tolerance, block, y)
+        warn_if_at_rest(self.driver, self._tolerance, [y, *self._outputs])
 
     def _try(self, count: int) -> int:
         """Make up to so many attempts, and return how many to make next."""

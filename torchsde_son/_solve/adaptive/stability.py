@@ -1,14 +1,16 @@
 """Checks that the steps of an adaptive solve suit its gradients, and not only its state.
 
-A state at rest has no error, so its steps grow beyond the scheme's stability. The state stays
-right, but its derivatives explode. The same step from a nudged state shows that in its error.
+A state at rest has no error, so its steps grow to their limit, whatever its derivatives would need.
+They may even pass the scheme's stability, and then the derivatives explode.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from ..._common.modes import largest
 from ..._equation.space import State
 from ..._geometry.algebra import dimension, hat
 from ..._geometry.retractions import exp
@@ -21,8 +23,25 @@ _LARGEST_ANGLE = 0.1  # of a nudge
 _LEAST_ALARM = 10.0  # in tolerances, of which an accepted step may have one
 
 
+def warn_if_at_rest(driver: Driver, tolerance: Tolerance, states: Sequence[State]) -> None:
+    """Unless the user has limited the steps, or one of these `states` has left the start."""
+    problem = driver.problem
+    if problem.options.dt_max is not None:
+        return
+    for y in states:
+        for part, start in zip(y.parts(), problem.y0.parts(), strict=False):
+            scale = tolerance.atol + tolerance.rtol * start.detach().abs()
+            if largest((part - start.detach()).abs() > _LEAST_ALARM * scale):
+                return
+    driver.monitor.warn_once(
+        "The gradients of this solve may be far off: its state hardly moves, so its error says "
+        "nothing of how short the steps must be for them. Set options={'dt_max': ...}.",
+        topic="gradients",
+    )
+
+
 def warn_if_unstable(driver: Driver, tolerance: Tolerance, block: Block, y: State) -> None:
-    """`block` is one attempt that `driver` has accepted from `y`."""
+    """Take an attempt that was accepted from `y` again from a nudged state, and judge its error."""
     size = min(_NUDGE, _LARGEST_ANGLE / (tolerance.atol + tolerance.rtol))
     try:
         outcome = driver.attempt(block, _nudged(y, size, tolerance), checks_kernel=False)
@@ -35,7 +54,8 @@ def warn_if_unstable(driver: Driver, tolerance: Tolerance, block: Block, y: Stat
         driver.monitor.warn_once(
             f"The gradients of this solve may be far off: its step from {block.span(0, 1)} is "
             "unstable for any change of the state, as happens at rest. Set "
-            f"options={{'dt_max': ...}} well below {length:.3g}."
+            f"options={{'dt_max': ...}} well below {length:.3g}.",
+            topic="gradients",
         )
 
 
