@@ -31,7 +31,8 @@ GRAZING = (
 )
 NO_SLOPE = (
     "Autograd does not give the derivative of `event` where some samples stopped, so the gradient "
-    "from `sdeint_event` is wrong for them. Write the event in torch, with no `detach` and no jump."
+    "from `sdeint_event` is wrong for them. Write the event in torch, with no `detach`, and "
+    "let it pass through zero with no jump or kink."
 )
 
 SECOND_DERIVATIVE = (
