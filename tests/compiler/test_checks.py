@@ -595,3 +595,15 @@ def test_a_control_may_be_overwritten_before_the_backward_pass(drift, compile):
             R = run.step_to(0.2 * call)
         found.append(with_gradients(R, [R0]))
     all_close(*found, 1e-11)
+
+
+def test_a_recorded_step_keeps_its_derivatives_under_inference_mode():
+    sde = son.SOnSDE(2)
+    sde.drift = lambda t, R: -son.vee(R)
+    angles = torch.tensor([[0.3], [1.0]])
+    with torch.inference_mode():
+        R0 = son.exp(son.hat(angles))
+        _, change = son.flow(sde, R0, [0, 1], method="lie_heun", dt=0.01, options={"compile": True})
+    # The flow of `-sin` shrinks the tangent of half the angle by `e`, and so stretches by this.
+    ends = 2 * torch.atan(torch.tan(angles / 2) / torch.e)
+    close(change[-1], -(ends.sin() / angles.sin()).log()[:, 0], 1e-4)

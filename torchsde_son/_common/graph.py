@@ -94,7 +94,7 @@ def gradients_through(
     create_graph = torch.is_grad_enabled()
     device = next(grad.device for grad in grads if grad is not None)
     gradients: list[Tensor | None] = [None] * len(inputs)
-    with torch.enable_grad(), full_precision(device):
+    with torch.inference_mode(False), torch.enable_grad(), full_precision(device):
         # Aliases, because one input may depend on another and that route is not ours to count.
         aliases = {}
         for position, x in enumerate(inputs):

@@ -83,9 +83,10 @@ def pullback_with_extras(
         if not value.requires_grad:
             raise Independent
         again = torch.is_grad_enabled()
-        (result,) = torch.autograd.grad(
-            value, x, cotangent, retain_graph=True, create_graph=again, allow_unused=True
-        )
+        with torch.inference_mode(False):  # a backward pass may build a graph of its own
+            (result,) = torch.autograd.grad(
+                value, x, cotangent, retain_graph=True, create_graph=again, allow_unused=True
+            )
         if result is None:
             raise Independent
         return result
