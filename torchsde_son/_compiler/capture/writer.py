@@ -237,8 +237,9 @@ class TapeWriter(RecordingMode):
         timed = storage.level == Level.TIMED
         leaf = Leaf(len(self.tape.leaves), shape, stored, x.dtype, timed, live)
         number = known.number
-        # The user may overwrite a tensor of theirs before the backward pass reads it.
-        if stored != shape or not storage.is_given or self._grad_enabled:
+        # The user may overwrite a buffer before the backward pass reads it.
+        is_exposed = self._grad_enabled and not live
+        if stored != shape or not storage.is_given or is_exposed:
             number = -1 - leaf.number
             entry = Entry(_compact_copy, (Value(known.number, live), stored), (), (number,))
             self._outer.append(_OuterEntry(entry, [storage], [storage]))
