@@ -24,6 +24,8 @@ from support import (
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 
 def angle(R):
     return torch.atan2(R[..., 1, 0], R[..., 0, 0])

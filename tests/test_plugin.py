@@ -9,6 +9,8 @@ from torchsde._core import base_sde, base_solver, methods
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 
 def run(script):
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -26,7 +26,7 @@ from support import (
 import torchsde_son as son
 from torchsde_son._solve.driver import Driver
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 COMPILE = {"compile": True}
 

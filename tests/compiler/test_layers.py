@@ -13,7 +13,7 @@ from torch.nn import functional as F
 import torchsde_son as son
 from torchsde_son._compiler.capture.tape import Refusal
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 BATCH = 5
 JOINTS = 4

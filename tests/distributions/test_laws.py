@@ -8,6 +8,8 @@ from torch.distributions import Categorical, Independent, MixtureSameFamily, kl_
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 EYE = torch.eye(3, dtype=F64)
 
 

@@ -24,7 +24,7 @@ from support import (
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 
 class Steered(son.SOnSDE):

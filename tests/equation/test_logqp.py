@@ -21,7 +21,7 @@ from support import (
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 TS = torch.tensor([0, 0.125, 0.5], dtype=F64)
 

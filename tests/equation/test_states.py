@@ -26,7 +26,7 @@ from support import (
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 
 class Coupled(son.SOnSDE):

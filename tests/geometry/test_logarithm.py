@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchsde_son._geometry.algebra import hat, skew, vee
 from torchsde_son._geometry.logarithm import log
 
+pytestmark = pytest.mark.sampled
+
 PI = math.pi
 DTYPES = [torch.float32, torch.float64]
 

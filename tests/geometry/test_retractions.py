@@ -10,7 +10,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.usefixtures("path")
+pytestmark = [pytest.mark.sampled, pytest.mark.usefixtures("path")]
 
 REFERENCES = {
     "tasp": lambda Z, eye: Z + scipy.linalg.sqrtm(eye - Z.T @ Z).real,

@@ -15,6 +15,8 @@ from torchsde_son._geometry import algebra
 from torchsde_son._kernels.programs import small
 from torchsde_son._kernels.turning import Turning
 
+pytestmark = pytest.mark.sampled
+
 HERE = Path(__file__).parent
 
 

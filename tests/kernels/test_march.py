@@ -8,7 +8,7 @@ from torch import nn
 import torchsde_son as son
 from torchsde_son._compiler.native.launch_march import March
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*is coarse")
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings("ignore:.*is coarse")]
 
 
 @pytest.fixture

@@ -11,6 +11,8 @@ from torchsde_son._compiler.native.signature import Slots
 from torchsde_son._geometry.turning import plain_turn, turn
 from torchsde_son._kernels import turn as kernel
 
+pytestmark = pytest.mark.sampled
+
 CASES = [  # n, the dtype, and whether the frame is the world's
     (2, F64, False),
     (3, F32, False),

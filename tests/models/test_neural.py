@@ -19,7 +19,7 @@ from support import (
 import torchsde_son as son
 from torchsde_son._solve.driver import Driver
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 
 def solve(sde, R0, function=son.sdeint, **arguments):

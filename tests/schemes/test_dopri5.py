@@ -22,6 +22,8 @@ from support import (
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 SPACES = {
     "body": {"n": 3},
     "world": {"n": 4, "frame": "world"},

@@ -22,6 +22,8 @@ from support import (
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 UPDATES = {
     "stasp": lambda Z, eye: Z + scipy.linalg.sqrtm(eye - Z.T @ Z).real,
     "slem": lambda Z, eye: scipy.linalg.expm(Z),

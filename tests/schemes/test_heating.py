@@ -6,6 +6,8 @@ from support import COARSE, F64, equation, identities
 
 import torchsde_son as son
 
+pytestmark = pytest.mark.sampled
+
 FRICTION = 0.1
 TEMPERATURE = 0.01  # so low that the well is nearly harmonic
 

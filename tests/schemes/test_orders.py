@@ -31,7 +31,7 @@ from support import (
 import torchsde_son as son
 from torchsde_son._entry.solvers import METHODS as SOLVERS
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 END = 0.5
 

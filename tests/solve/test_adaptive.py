@@ -24,7 +24,7 @@ import torchsde_son as son
 from torchsde_son._noise.bridges import BridgedNoise
 from torchsde_son._time.grid import Block
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 
 def test_steps_shrink_only_where_needed_and_land_on_the_outputs():

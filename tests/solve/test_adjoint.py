@@ -20,7 +20,7 @@ from torch import nn
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 TS = [0, 0.013, 0.32, 0.33, 0.7]  # three segments at dt = 0.01, with outputs inside and between
 

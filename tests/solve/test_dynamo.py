@@ -19,7 +19,7 @@ from support import (
 import torchsde_son as son
 from torchsde_son._solve.executors import dynamo
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 COMPILE = {"compile": True}
 

@@ -21,7 +21,7 @@ from support import (
 
 import torchsde_son as son
 
-pytestmark = pytest.mark.filterwarnings(COARSE)
+pytestmark = [pytest.mark.sampled, pytest.mark.filterwarnings(COARSE)]
 
 TS = [0.0, 0.01, 0.02, 0.02, 0.055, 0.5, 0.505]
 
