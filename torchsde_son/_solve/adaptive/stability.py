@@ -20,6 +20,7 @@ from ..problem import Tolerance
 
 _NUDGE = 1000.0  # in tolerances
 _LARGEST_ANGLE = 0.1  # of a nudge
+_MOST_AT_REST = 1e-2  # that an entry may move, however loose the tolerance
 _LEAST_ALARM = 10.0  # in tolerances, of which an accepted step may have one
 
 
@@ -31,7 +32,8 @@ def warn_if_at_rest(driver: Driver, tolerance: Tolerance, states: Sequence[State
     for y in states:
         for part, start in zip(y.parts(), problem.y0.parts(), strict=False):
             scale = tolerance.atol + tolerance.rtol * start.detach().abs()
-            if largest((part - start.detach()).abs() > _LEAST_ALARM * scale):
+            at_rest = (_LEAST_ALARM * scale).clamp(max=_MOST_AT_REST)
+            if largest((part - start.detach()).abs() > at_rest):
                 return
     driver.monitor.warn_once(
         "The gradients of this solve may be far off: its state hardly moves, so its error says "
