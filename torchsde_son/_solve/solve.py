@@ -61,7 +61,7 @@ def _integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None) -> Sta
         driver = Driver(problem)
         search = Search(driver)
         with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
-            grid, states, needs_graph = search.run(tick)
+            grid, states, needs_graph, _ = search.run(tick)
         # Gradients come from taking the chosen steps again, which spares the rejected ones.
         inputs = [*problem.y0.parts(), *(adjoint_params or ())]
         if not (needs_graph or grid.shifts is not None or any(map(is_differentiated, inputs))):

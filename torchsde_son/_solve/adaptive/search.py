@@ -33,11 +33,13 @@ class Found(NamedTuple):
         grid: The accepted steps of the scheme.
         states: What they gave at the output times after the first, without a graph.
         needs_graph: Whether they depend on a tensor, besides `y0`, that requires a gradient.
+        meets_tolerance: Whether all the steps do. If not, that has had its warning.
     """
 
     grid: Grid
     states: State
     needs_graph: bool
+    meets_tolerance: bool
 
 
 class Search:
@@ -93,7 +95,8 @@ class Search:
             if self.driver.executor is not executor and not is_first:
                 self._begin()  # only the end is audited, so the kernel may have been wrong before
             tick(max(0.0, (self._points[-1].t - before) * self._attempt.equation.direction))
-        return Found(self._grid(), join(self._outputs, torch.stack), self._needs_graph)
+        states = join(self._outputs, torch.stack)
+        return Found(self._grid(), states, self._needs_graph, self._meets_tolerance)
 
     def check_gradients(self) -> None:
         """After `run`: warn if the steps are unfit to be differentiated."""
