@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from .._common.recording import sealed
 from .._geometry.plain import coordinates
 
 
@@ -33,10 +34,17 @@ class Increment(NamedTuple):
 
 
 def _weighted_sum(weights: Sequence[float], terms: Sequence[Tensor | None]) -> Tensor | None:
-    total = None
-    for weight, term in zip(weights, terms, strict=True):
-        if term is not None:
-            total = weight * term if total is None else total.add(term, alpha=weight)
+    given = [term for term in terms if term is not None]
+    if not given:
+        return None
+    weights = [weight for weight, term in zip(weights, terms, strict=True) if term is not None]
+    return sealed(_add_up, weights, given)
+
+
+def _add_up(weights: Sequence[float], terms: Sequence[Tensor]) -> Tensor:
+    total = weights[0] * terms[0]
+    for weight, term in zip(weights[1:], terms[1:], strict=True):
+        total = total.add(term, alpha=weight)
     return total
 
 

@@ -87,6 +87,11 @@ class Space:
         self.flat_size = math.prod(self.shape) + self.vector_dim
         self.single = rotations is None and not vector_dim
 
+    def __repr__(self) -> str:
+        """It says all that there is to a space, so a recording can recognise one by it."""
+        vectors = (*self.vector_axes, self.vector_width)
+        return f"Space({self.shape}, columns={self.columns}, vectors={vectors}, world={self.world})"
+
     def factors(self) -> list[int]:
         """The number of coordinates of each rotation, and then of each vector."""
         widths = [self.dim] * self.count

@@ -1,8 +1,11 @@
 """Dormand and Prince's 5(4) pair on the group, for equations without noise."""
 
+from torch import Tensor
+
+from .._common.recording import sealed
 from .._equation.equation import Equation
 from .._equation.increment import Increment, combine
-from .._equation.space import State
+from .._equation.space import Space, State
 from .scheme import Retract, Scheme, Step
 
 # The Butcher tableau, from the second stage on: its time, and the weights of the earlier slopes.
@@ -80,14 +83,16 @@ def _slope_of_u(equation: Equation, U: Increment, slope: Increment) -> Increment
     odd term changes sign.
     """
     space = equation.space
-    a = slope.a
-    assert a is not None
-    if space.n == 2 or a.shape[-1] != space.size:  # rotations of the plane commute, as does zero
+    assert slope.a is not None and U.a is not None
+    is_zero = slope.a.shape[-1] != space.size or U.a.shape[-1] != space.size
+    if space.n == 2 or is_zero:  # rotations of the plane commute, as does zero
         return slope
-    u = U.coordinates()
-    if u.shape[-1] != space.size:
-        return slope
+    return slope._replace(a=sealed(_with_brackets, space, slope.a, U.a, U.h))
+
+
+def _with_brackets(space: Space, a: Tensor, rate_of_u: Tensor, h: float | Tensor) -> Tensor:
+    u = rate_of_u * h
     once = space.bracket(u, a)
     twice = space.bracket(u, once)
     half = -1 / 2 if space.world else 1 / 2
-    return slope._replace(a=a.add(once, alpha=half).add(twice, alpha=1 / 12))
+    return a.add(once, alpha=half).add(twice, alpha=1 / 12)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._equation.space import State
+from ..._common.recording import sealed
+from ..._equation.space import Space, State
 from ..._noise.sources import Draw, Noise
 from ..._schemes.scheme import Step
 from ..._time.grid import Block
@@ -47,30 +48,14 @@ class Attempt(StepFunction):
 
     def advance(self, step: Step, y: State) -> State:
         assert y.notes is not None
-        total_kl = y.notes[:, 1:]
-        y = y._replace(notes=None)
+        start = y._replace(notes=None)
         if self.scheme.error_order:
-            end, error = self._embedded(step, y)
+            end, error = self._embedded(step, start)
         else:
-            end, error = self._doubled(step, y)
-
-        # A rotation has size 1, so its tolerance is the sum.
-        angles = error.R.detach() * (1 / (self.tolerance.atol + self.tolerance.rtol))
-        ratios = [angles]
-        if end.x is not None and error.x is not None:
-            ratios.append(self._in_tolerances(error.x, end.x))
-        if end.kl is not None and error.kl is not None:
-            total_kl = total_kl + end.kl.detach()[:, None]
-            ratios.append(self._in_tolerances(error.kl[:, None], total_kl))
-        squares = torch.cat(ratios, 1).clamp(max=_LARGEST_ERROR).square()
-        return end._replace(notes=torch.cat([squares.mean(1, keepdim=True), total_kl], 1))
-
-    def _in_tolerances(self, error: Tensor, value: Tensor) -> Tensor:
-        """As torchsde judges a vector."""
-        error = error.detach()
-        value = value.detach()
-        size = torch.maximum(value.abs(), (value - error).abs())
-        return error.abs() / (self.tolerance.atol + self.tolerance.rtol * size).clamp(min=1e-30)
+            end, error = self._doubled(step, start)
+        tolerances = (self.tolerance.rtol, self.tolerance.atol)
+        notes = sealed(_notes, y.notes, error.R, error.x, end.x, error.kl, end.kl, *tolerances)
+        return end._replace(notes=notes)
 
     def _embedded(self, step: Step, y: State) -> tuple[State, State]:
         """The result, and its error, with an angle `(batch, rotations)` in place of `R`."""
@@ -78,8 +63,7 @@ class Attempt(StepFunction):
         batch = len(y.R)
         retract = functools.partial(self.move, step.start.report)
         end, z = self.scheme.advance_with_error(self.equation, retract, step, y)
-        rotational, linear = space.split(z.coordinates().detach().expand(batch, space.size))
-        angles = torch.linalg.vector_norm(rotational, dim=-1).view(batch, -1)
+        angles, linear = sealed(_sizes, space, batch, z.coordinates())
         kl = None if z.kl is None else z.kl.squeeze(-1).expand(batch)
         return end, State(angles, linear, kl)
 
@@ -98,6 +82,43 @@ class Attempt(StepFunction):
         # The chord, scaled to equal the angle when that is small. It is the same in every frame.
         angles = torch.linalg.vector_norm(error.R, dim=(-2, -1)) * 0.5**0.5
         return fine, error._replace(R=angles.view(len(angles), -1))
+
+
+def _sizes(space: Space, batch: int, z: Tensor) -> tuple[Tensor, Tensor]:
+    """The angles of coordinates, `(batch, rotations)`, and the part that moves the vector."""
+    rotational, linear = space.split(z.detach().expand(batch, space.size))
+    return torch.linalg.vector_norm(rotational, dim=-1).view(batch, -1), linear.clone()
+
+
+def _notes(
+    before: Tensor,
+    angles: Tensor,
+    x_error: Tensor | None,
+    x: Tensor | None,
+    kl_error: Tensor | None,
+    kl: Tensor | None,
+    rtol: float,
+    atol: float,
+) -> Tensor:
+    """The notes after a step, from those `before` it, its errors and its results."""
+    total_kl = before[:, 1:]
+    # A rotation has size 1, so its tolerance is the sum.
+    ratios = [angles.detach() * (1 / (atol + rtol))]
+    if x is not None and x_error is not None:
+        ratios.append(_in_tolerances(x_error, x, rtol, atol))
+    if kl is not None and kl_error is not None:
+        total_kl = total_kl + kl.detach()[:, None]
+        ratios.append(_in_tolerances(kl_error[:, None], total_kl, rtol, atol))
+    squares = torch.cat(ratios, 1).clamp(max=_LARGEST_ERROR).square()
+    return torch.cat([squares.mean(1, keepdim=True), total_kl], 1)
+
+
+def _in_tolerances(error: Tensor, value: Tensor, rtol: float, atol: float) -> Tensor:
+    """As torchsde judges a vector."""
+    error = error.detach()
+    value = value.detach()
+    size = torch.maximum(value.abs(), (value - error).abs())
+    return error.abs() / (atol + rtol * size).clamp(min=1e-30)
 
 
 def _joined(first: Draw, second: Draw) -> Draw:
