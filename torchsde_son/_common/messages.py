@@ -1,6 +1,7 @@
 """Help with the wording and the placing of errors and warnings."""
 
 import difflib
+import functools
 import sys
 import traceback
 import warnings
@@ -55,7 +56,12 @@ def describe_sample(bad: Tensor, batch_shape: tuple[int, ...], prefix: str) -> s
 
 def is_library(frame: FrameType) -> bool:
     """Whether a frame belongs to this package or to one between it and the user."""
-    return frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES
+    return _is_within_library(frame.f_globals.get("__name__", ""))
+
+
+@functools.cache
+def _is_within_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES
 
 
 def user_lines(error: BaseException) -> list[tuple[str, int]]:

@@ -184,21 +184,23 @@ def dispatch_modes() -> list[object]:
     return [_dispatch_mode_at(i) for i in range(_count_dispatch_modes())]
 
 
-@contextlib.contextmanager
-def without_modes() -> Iterator[None]:
-    """Set the dispatch modes and the function modes aside, to hide work from a recording."""
-    if not can_record():
-        yield
-        return
-    dispatch_modes = [_pop_dispatch_mode(None) for _ in range(_count_dispatch_modes())]
-    function_modes = [_pop_function_mode() for _ in range(_count_function_modes())]
-    try:
-        yield
-    finally:
-        for mode in reversed(function_modes):
-            _push_function_mode(mode)
-        for mode in reversed(dispatch_modes):
-            _push_dispatch_mode(mode)
+class without_modes:
+    """Sets the dispatch modes and the function modes aside, to hide work from a recording."""
+
+    def __enter__(self) -> None:
+        self._dispatch_modes = []
+        self._function_modes = []
+        if can_record():
+            while _count_dispatch_modes():
+                self._dispatch_modes.append(_pop_dispatch_mode(None))
+            while _count_function_modes():
+                self._function_modes.append(_pop_function_mode())
+
+    def __exit__(self, *error: object) -> None:
+        while self._function_modes:
+            _push_function_mode(self._function_modes.pop())
+        while self._dispatch_modes:
+            _push_dispatch_mode(self._dispatch_modes.pop())
 
 
 class LightDispatchMode(_DispatchMode):

@@ -64,7 +64,8 @@ def check_square(name: str, A: Tensor) -> None:
     """Refuse anything but a tensor of shape `(..., n, n)` with n >= 2."""
     if not isinstance(A, Tensor):
         raise TypeError(f"`{name}` must be a torch.Tensor, but is a {type(A).__name__}.")
-    if A.ndim < 2 or A.shape[-1] != A.shape[-2] or A.shape[-1] < 2:
+    shape = A.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] < 2:
         raise ValueError(
             f"`{name}` must have shape (..., n, n) with n >= 2, but has {tuple(A.shape)}. "
             "`hat` turns coordinates into matrices."

@@ -40,6 +40,11 @@ class Use(NamedTuple):
     node: type
 
 
+@functools.lru_cache(maxsize=4096)  # equal recordings then share these, and compare faster
+def _use_without_gradient(number: int) -> Use:
+    return Use(number, False, object)
+
+
 class Event(NamedTuple):
     """An operation without its data. Tensors are `Use`s, and other constants are text.
 
@@ -99,7 +104,6 @@ class Recorder(RecordingMode):
         self._undo: list[Callable[[], object]] = []
         self._line: Line | None = None
         self._root: FrameType | None = None
-        self._libraries: set[int] = set()  # the globals of modules that are not the user's
 
     def __call__(
         self, function: Callable[..., Sequence[Tensor]], *args: Tensor
@@ -200,7 +204,8 @@ class Recorder(RecordingMode):
             except Exception:
                 self._note_failure(args)
                 raise
-            self._trusted.update(x.grad_fn for x in tensors_in(result))
+            for x in tensors_in(result):
+                self._trusted.add(x.grad_fn)
             self._add(Event(function, codes, (), torch.is_grad_enabled(), way), args, result)
         return result
 
@@ -218,28 +223,27 @@ class Recorder(RecordingMode):
 
     def _add(self, event: Event, args: Sequence[object], result: object) -> None:
         self.events.append(event)
-        self.calls.append(Call(args, result, self._locate()))
+        if event.outcome != "sealed":  # which only our own code calls
+            self._locate()
+        self.calls.append(Call(args, result, self._line))
         for x in result if isinstance(result, _SEQUENCES) else (result,):
             if isinstance(x, Tensor) and id(x) not in self._numbers:
                 self._numbers[id(x)] = len(self.tensors)
                 self.tensors.append(x)
 
-    def _locate(self) -> Line | None:
+    def _locate(self) -> None:
+        """Note the user's line that is running, if any is."""
         frame: FrameType | None = sys._getframe(3)
         innermost = None
         while frame is not None and frame is not self._root:
-            module = id(frame.f_globals)
-            if module in self._libraries or is_library(frame):
-                self._libraries.add(module)
-            else:
+            if not is_library(frame):
                 line = Line(frame.f_code.co_filename, frame.f_lineno)
                 if not line.is_installed():
                     self._line = innermost._replace(caller=line) if innermost else line
-                    return self._line
+                    return
                 innermost = innermost or line
             frame = frame.f_back
         self._line = innermost or self._line
-        return self._line
 
     def _encode(self, items: Iterable[object]) -> tuple[Any, ...]:
         codes: list[object] = []
@@ -260,7 +264,7 @@ class Recorder(RecordingMode):
             number = self._adopt(x)
             self.externals[number] = External(x, len(self.events))
         if not x.requires_grad:
-            return Use(number, False, object)
+            return _use_without_gradient(number)
         node = x.grad_fn
         is_trusted = node is not None and node in self._trusted
         if is_trusted or number in self.externals:
