@@ -5,7 +5,7 @@ import torch
 from support import F32, F64, close
 
 from torchsde_son._kernels.threefry import threefry
-from torchsde_son._noise.normals import normals, plain_normals
+from torchsde_son._noise.normals import named_normals, normals, plain_named_normals, plain_normals
 
 CPU = torch.device("cpu")
 
@@ -29,6 +29,16 @@ def test_kernel_equals_plain(dtype, tolerance):
     scales = np.array([1.0, 0.5, 2.0])
     plain = plain_normals(key, 5, torch.tensor(scales, dtype=dtype), torch.arange(5001))[:, :10_001]
     close(normals(key, 5, scales, [10_001], dtype, CPU), plain, tolerance)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(F32, 5e-6), (F64, 2e-14)])
+def test_a_named_row_is_that_of_its_key_and_number(dtype, tolerance):
+    names = np.array([[0xDEADBEEF, 7, 5], [0, 2**32 - 1, 2**31 + 2**16]], np.uint32)
+    one = torch.ones(1, dtype=dtype)
+    rows = [plain_normals(key, row, one, torch.arange(50)) for *key, row in names.tolist()]
+    close(named_normals(names, [100], dtype, CPU), torch.cat(rows), tolerance)
+    plain = plain_named_normals(torch.tensor(names.tolist()), torch.arange(50), dtype)
+    close(plain, torch.cat(rows), tolerance)
 
 
 def test_they_are_independent_standard_normals():

@@ -162,6 +162,16 @@ def test_refined_noise_has_the_law_of_brownian_motion():
     close(standard.T.cov(), torch.eye(2 * len(h)), 0.05)
 
 
+def test_parts_that_differ_only_in_their_high_bits_have_noises_of_their_own():
+    sde = SimpleNamespace(batch=10_000, channels=1, noise="diagonal", direction=1, dtype=F64)
+    sde.device = torch.device("cpu")
+    noise = BridgedNoise(sde, None, 0, np.array([0.0, 1]))
+    h = np.array([2.0**-40])
+    blocks = [Block(0, np.array([t, t + h[0]]), h, None, None, None) for t in (0, 1 / 4, 1 / 2)]
+    standard = torch.cat([noise.draw(block).dW[..., 0] for block in blocks]) * 2**20
+    close(standard.cov(), torch.eye(3), 0.05)
+
+
 @pytest.mark.parametrize(
     "method", ["lie_heun", pytest.param("lie_milstein", marks=pytest.mark.sweep)]
 )

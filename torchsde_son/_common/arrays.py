@@ -41,7 +41,15 @@ def as_tensor(value: object, device: torch.device | None = None) -> Tensor:
 
 def to_device(values: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A copy of an array of ours, in float32 or float64."""
-    values = np.array(values, _NUMPY_DTYPES[dtype])
+    return _on_device(np.array(values, _NUMPY_DTYPES[dtype], order="C"), device)
+
+
+def to_indices(values: np.ndarray, device: torch.device) -> Tensor:
+    """A copy of an array of ours, in int64."""
+    return _on_device(np.array(values, np.int64, order="C"), device)
+
+
+def _on_device(values: np.ndarray, device: torch.device) -> Tensor:
     if device.type == "cpu" and unwatched():
         return torch.from_numpy(values)  # `torch.tensor` would take several times as long
     return torch.tensor(values, device=device)

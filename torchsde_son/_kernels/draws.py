@@ -1,8 +1,10 @@
 """The kernels that draw random numbers. No gradient passes through them."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._common.arrays import to_device
 from .._compiler.native import gate
 from .._compiler.native.loading import compile_kernel, loader
 
@@ -14,6 +16,13 @@ def _normals_kernel(dtype: torch.dtype) -> gate.Kernel | None:
     from .programs.normals import fill
 
     return compile_kernel(fill, dtype, NORMALS_IN_TILE)
+
+
+@loader
+def _named_normals_kernel(dtype: torch.dtype) -> gate.Kernel | None:
+    from .programs.normals import fill_named
+
+    return compile_kernel(fill_named, dtype, NORMALS_IN_TILE)
 
 
 @loader
@@ -31,6 +40,21 @@ def normals(key: tuple[int, int], first_row: int, scales: Tensor, tiles: int) ->
     if kernel is None:
         return None
     launched = kernel(scales, range(tiles), first_row, *key)
+    if launched is None:
+        return None
+    outputs, _ = launched
+    return outputs[0]
+
+
+def named_normals(names: np.ndarray, dtype: torch.dtype, tiles: int) -> Tensor | None:
+    """`(len(names), tiles, NORMALS_IN_TILE)` normals on the CPU, for `(rows, 3)` 32-bit words."""
+    if not gate.is_open():
+        return None
+    kernel = _named_normals_kernel(dtype)
+    if kernel is None:
+        return None
+    digits = names.astype("<u4").view("<u2")  # which either precision holds exactly
+    launched = kernel(to_device(digits, dtype, torch.device("cpu")), range(tiles))
     if launched is None:
         return None
     outputs, _ = launched

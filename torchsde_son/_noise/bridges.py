@@ -1,112 +1,122 @@
 """A seeded Brownian path for steps that are not known beforehand, refined by Brownian bridges.
 
-Each gap between two knots is cut in 16, each piece in 16 again, and so on. The increments over the
-pieces of one cut are normal, given their sum, and are a pure function of the seed and of their
-place. So a step that is rejected, or taken again by the adjoint, meets the same path. The price is
-that a step must be dyadic: one of the 2^k equal parts of its gap.
+Each gap between two knots has a normal increment. A part of length `l` and increment `W` has the
+halves `(W + sqrt(l) z) / 2` and `(W - sqrt(l) z) / 2`, for a normal `z` that is a pure function of
+the seed and of that part. This is Lévy's construction. So a step that is rejected, or taken again
+by the adjoint, meets the same path. The price is that a step must be dyadic: one of the 2^k equal
+parts of its gap.
 """
 
-import bisect
-import functools
-import itertools
-import math
-from collections import OrderedDict
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from .._common.arrays import to_device
+from .._common.arrays import to_device, to_indices
 from .._equation.equation import Equation
 from .._schemes.scheme import Extra
 from .._time.grid import Block
-from .normals import normals
+from .normals import named_normals
 from .sources import Draw, approximate_area, key_of, stretched, width_of
-
-_HALVINGS = 4  # in one cut
-_PIECES = 2**_HALVINGS
-_MOST_CUTS = 24  # that are remembered: those above the shortest step, and their neighbours
 
 _PATH, _AREAS = range(2**21, 2**21 + 2)  # streams, far from those of fixed steps
 
 
-class BridgedNoise:
-    """The path over the gaps between `knots`, which are in the order of travel.
+class _Parts(NamedTuple):
+    """Dyadic parts of gaps. Each field is `(steps,)`.
 
-    A part of a gap is named by its number in a binary heap: the gap is 1, and the halves of part
-    `i` are `2i` and `2i + 1`.
+    Attributes:
+        gap: The number of the gap.
+        depth: How often it was halved.
+        number: The part's place in a binary heap: the gap is 1, and the halves of `i` are `2i` and
+            `2i + 1`.
+        length: That of the part.
     """
+
+    gap: np.ndarray
+    depth: np.ndarray
+    number: np.ndarray
+    length: np.ndarray
+
+
+class BridgedNoise:
+    """The path over the gaps between `knots`, which are in the order of travel."""
 
     def __init__(self, equation: Equation, extra: Extra, seed: int, knots: np.ndarray) -> None:
         self.width = width_of(equation, extra)
         self._equation = equation
         self._extra = extra
         self._seed = seed
-        self._knots = np.unique(equation.direction * knots).tolist()
-        self._cuts: OrderedDict[tuple[int, int], tuple[Tensor, ...]] = OrderedDict()
+        self._knots = np.unique(equation.direction * knots)
+        self._gaps = np.diff(self._knots)
 
     def draw(self, block: Block) -> Draw:
-        times = (self._equation.direction * block.times).tolist()
-        steps = [self._locate(t0, t1) for t0, t1 in itertools.pairwise(times)]
-        dW = torch.stack([self._increment(gap, part) for gap, part in steps])
+        parts = self._locate(self._equation.direction * block.times)
+        dW = self._increments(parts)
         if self._extra is None:
             return stretched(block, Draw(dW))
-        first_halves = torch.stack([self._increment(gap, 2 * part) for gap, part in steps])
-        copy = 2 * first_halves - dW
+        copy = self._own_normals(_PATH, parts, np.sqrt(parts.length))
         if self._extra == "copy":
             return stretched(block, Draw(dW, copy))
         # The two halves account for half of an area's variance.
-        rest = torch.stack([self._rest_of_area(gap, part) for gap, part in steps])
+        rest = self._own_normals(_AREAS, parts, parts.length / 4, self._equation.channels)
         return stretched(block, Draw(dW, approximate_area(dW, copy / 4, rest)))
 
-    def _locate(self, t0: float, t1: float) -> tuple[int, int]:
-        """The gap of a step, and its part of that gap."""
-        middle = t0 + (t1 - t0) / 2
-        gap = min(bisect.bisect_right(self._knots, middle), len(self._knots) - 1) - 1
-        start = self._knots[gap]
-        length = self._knots[gap + 1] - start
-        parts = 2 ** round(math.log2(length / (t1 - t0)))
-        return gap, parts + min(int((middle - start) / length * parts), parts - 1)
+    def _locate(self, times: np.ndarray) -> _Parts:
+        """The parts between consecutive times."""
+        h = times[1:] - times[:-1]
+        middles = times[:-1] + h / 2
+        gap = self._knots[1:-1].searchsorted(middles, "right")
+        whole = self._gaps[gap]
+        depth = np.log2(whole / h).round().astype(np.int64)
+        count = 1 << depth
+        length = whole / count
+        place = ((middles - self._knots[gap]) / length).astype(np.int64)
+        return _Parts(gap, depth, count + np.minimum(place, count - 1), length)
 
-    def _length(self, gap: int, part: int) -> float:
-        return (self._knots[gap + 1] - self._knots[gap]) / 2 ** (part.bit_length() - 1)
+    def _increments(self, parts: _Parts) -> Tensor:
+        """`(steps, batch, channels)`: sums of the normals of the parts above, and of the gap's.
 
-    def _increment(self, gap: int, part: int) -> Tensor:
-        """`(batch, channels)`."""
-        halvings = part.bit_length() - 1
-        within = (halvings - 1) % _HALVINGS + 1 if halvings else 0  # since the last cut began
-        whole = part >> within
-        return self._cut(gap, whole)[part - (whole << within) + (1 << within) - 1]
+        The arrays are `(terms, steps)`. The first term is the gap's increment, under the number 0.
+        """
+        terms = np.arange(parts.depth.max() + 1)[:, None]
+        halvings = parts.depth + 1 - terms  # that lead from the term's part to the step
+        has_term = halvings > 0
+        halvings = np.maximum(halvings, 1)
+        signs = 1 - 2 * ((parts.number >> (halvings - 1)) & 1)
+        signs[0] = 1
+        variances = np.ldexp(parts.length, -np.minimum(halvings, parts.depth))
+        weights = np.where(has_term, signs * np.sqrt(variances), 0)
 
-    def _cut(self, gap: int, part: int) -> tuple[Tensor, ...]:
-        """The increments over a part, its halves, their halves and so on, in the heap's order."""
-        place = gap, part
-        if place in self._cuts:
-            self._cuts.move_to_end(place)
-            return self._cuts[place]
-        deviation = math.sqrt(self._length(gap, part) / _PIECES)
-        pieces = self._normals((_PATH, *place), np.full(_PIECES, deviation))
-        if part > 1:
-            pieces = pieces + (self._increment(gap, part) - pieces.sum(0)) / _PIECES
-        sums = to_device(_sums_of_pieces(), pieces.dtype, pieces.device)
-        self._cuts[place] = (sums @ pieces.flatten(1)).view(-1, *pieces.shape[1:]).unbind()
-        if len(self._cuts) > _MOST_CUTS:
-            self._cuts.popitem(last=False)
-        return self._cuts[place]
+        # Neighbouring steps lie in the same parts, whose normals are drawn once.
+        above = parts.number >> halvings
+        is_new = np.ones(above.shape, bool)
+        is_new[:, 1:] = (above[:, 1:] != above[:, :-1]) | (parts.gap[1:] != parts.gap[:-1])
+        gaps = parts.gap[is_new.nonzero()[1]]
+        normals = self._normals(_PATH, gaps, above[is_new])
+        rows = is_new.cumsum().reshape(above.shape) - 1
+        sums = embedding_bag(
+            to_indices(rows.T, normals.device),
+            normals.flatten(1),
+            mode="sum",
+            per_sample_weights=to_device(weights.T, normals.dtype, normals.device),
+        )
+        return sums.view(-1, *normals.shape[1:])
 
-    def _rest_of_area(self, gap: int, part: int) -> Tensor:
-        deviation = np.array([self._length(gap, part) / 4])
-        return self._normals((_AREAS, gap, part), deviation, self._equation.channels)[0]
+    def _own_normals(self, stream: int, parts: _Parts, scales: np.ndarray, *more: int) -> Tensor:
+        """Those of the parts themselves, with the standard deviations `scales`."""
+        normals = self._normals(stream, parts.gap, parts.number, *more)
+        scales = scales.reshape(-1, *[1] * (normals.ndim - 1))
+        return normals * to_device(scales, normals.dtype, normals.device)
 
-    def _normals(self, stream: tuple[int, ...], deviations: np.ndarray, *more: int) -> Tensor:
+    def _normals(self, stream: int, gaps: np.ndarray, numbers: np.ndarray, *more: int) -> Tensor:
+        """Standard normals for each of these parts, `(parts, batch, channels, *more)`."""
         equation = self._equation
+        low, high = key_of(self._seed, stream)
+        names = np.empty((len(gaps), 3), np.uint32)
+        names[:, 0] = (numbers & 0xFFFFFFFF) ^ low
+        names[:, 1] = (numbers >> 32) ^ high
+        names[:, 2] = gaps
         shape = equation.batch, equation.channels, *more
-        key = key_of(self._seed, *stream)
-        return normals(key, 0, deviations, shape, equation.dtype, equation.device)
-
-
-@functools.cache
-def _sums_of_pieces() -> np.ndarray:
-    """Row `i - 1` has ones at the pieces that make up part `i`."""
-    levels = [np.eye(2**k).repeat(_PIECES >> k, axis=1) for k in range(_HALVINGS + 1)]
-    return np.concatenate(levels)
+        return named_normals(names, shape, equation.dtype, equation.device)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.arrays import to_device
+from .._common.arrays import to_device, to_indices
 from .._compiler.native.layout import contiguous_strides
 from .._kernels import draws
 from .._kernels.threefry import threefry
@@ -32,6 +32,16 @@ def plain_normals(key: tuple[int, int], first_row: int, scales: Tensor, pairs: T
         `(rows, 2 count)`.
     """
     rows = torch.arange(first_row, first_row + len(scales), device=scales.device)[:, None]
+    return _box_muller(key, rows, scales, pairs)
+
+
+def plain_named_normals(names: Tensor, pairs: Tensor, dtype: torch.dtype) -> Tensor:
+    """As `plain_normals`, where each row has its own key and number in `names`, `(rows, 3)`."""
+    low, high, rows = names[..., None].unbind(1)
+    return _box_muller((low, high), rows, names.new_ones(len(names), dtype=dtype), pairs)
+
+
+def _box_muller(key: Sequence[Tensor | int], rows: Tensor, scales: Tensor, pairs: Tensor) -> Tensor:
     first, second = threefry(key, pairs, rows, wrap=lambda x: x & 0xFFFFFFFF)
     uniform = (first.to(scales.dtype) + 0.5) * 2.0**-32  # never zero
     radius = (-2 * uniform.log()).sqrt() * scales[:, None]
@@ -49,10 +59,35 @@ def normals(
 ) -> Tensor:
     """`(len(scales), *shape)` normals, with the standard deviation `scales[i]` in row `i`."""
     deviations = to_device(scales, dtype, device)
-    tiles = math.ceil(math.prod(shape) / draws.NORMALS_IN_TILE)
-    padded_row = tiles * draws.NORMALS_IN_TILE
+    tiles = _tiles_for(shape)
     drawn = draws.normals(key, first_row, deviations, tiles)
     if drawn is None:
-        pairs = torch.arange(padded_row // 2, device=device)
-        drawn = plain_normals(key, first_row, deviations, pairs)
-    return drawn.as_strided((len(scales), *shape), (padded_row, *contiguous_strides(shape)))
+        drawn = plain_normals(key, first_row, deviations, _pairs_in(tiles, device))
+    return _without_padding(drawn, shape)
+
+
+def named_normals(
+    names: np.ndarray, shape: Sequence[int], dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    """`(len(names), *shape)` standard normals. A name is three 32-bit words: a key and a row."""
+    tiles = _tiles_for(shape)
+    drawn = None
+    if device.type == "cpu":
+        drawn = draws.named_normals(names, dtype, tiles)
+    if drawn is None:
+        drawn = plain_named_normals(to_indices(names, device), _pairs_in(tiles, device), dtype)
+    return _without_padding(drawn, shape)
+
+
+def _tiles_for(shape: Sequence[int]) -> int:
+    return math.ceil(math.prod(shape) / draws.NORMALS_IN_TILE)
+
+
+def _pairs_in(tiles: int, device: torch.device) -> Tensor:
+    return torch.arange(tiles * draws.NORMALS_IN_TILE // 2, device=device)
+
+
+def _without_padding(drawn: Tensor, shape: Sequence[int]) -> Tensor:
+    """The first numbers of each row of whole tiles, in this shape."""
+    padded_row = _tiles_for(shape) * draws.NORMALS_IN_TILE
+    return drawn.as_strided((drawn.shape[0], *shape), (padded_row, *contiguous_strides(shape)))

@@ -9,6 +9,7 @@ from ..._common.series import trigonometric
 from ..._compiler.native.arguments import Arguments
 from ..._compiler.native.elementary import horner, log_of_normal, terms
 from ..._compiler.native.language import (
+    INTEGER,
     WORD,
     Operand,
     Value,
@@ -70,18 +71,42 @@ def _signature(tile_size: int) -> Signature:
     return Signature(arguments, cost=tile_size)
 
 
-@declares(_signature)
-def fill(args: Arguments, tile_size: int) -> None:
-    """Fill each row of `out` with normals, times that row's scale.
+def _write_tile(args: Arguments, item: Value, size: int, name: list[Value], scale: Operand) -> None:
+    """The `name` of the tile's row is the two words of its key, and its number.
 
     A tile spans several registers, since each round of the generator waits for the one before.
     """
-    width = tile_size // 2  # each lane makes a pair
-    key = [as_words(args.key_low, width), as_words(args.key_high, width)]
+    width = size // 2  # each lane makes a pair
+    *key, row = [as_words(word, width) for word in name]
+    pairs = lane_numbers(width, WORD) + as_words(item % args.batch * width, width)
+    even, odd = box_muller(*random_words(key, pairs, row), scale)
     interleaved = [lane + width * side for lane in range(width) for side in range(2)]
+    args.out[item * size] = shuffle(even, odd, interleaved)
+
+
+@declares(_signature)
+def fill(args: Arguments, tile_size: int) -> None:
+    """Fill each row of `out` with normals, times that row's scale."""
     for item in args.items(args.steps * args.batch):
         row = item // args.batch
-        pairs = lane_numbers(width, WORD) + as_words(item % args.batch * width, width)
-        first, second = random_words(key, pairs, as_words(row + args.first_row, width))
-        even, odd = box_muller(first, second, args.scales[row])
-        args.out[item * tile_size] = shuffle(even, odd, interleaved)
+        name = [args.key_low, args.key_high, row + args.first_row]
+        _write_tile(args, item, tile_size, name, args.scales[row])
+
+
+def _named_signature(tile_size: int) -> Signature:
+    arguments: dict[str, Declaration] = {
+        "digits": Reads(("steps", 6)),
+        "tiles_in_row": Length("batch"),
+        "out": Writes(("steps", "batch", tile_size)),
+    }
+    return Signature(arguments, cost=tile_size)
+
+
+@declares(_named_signature)
+def fill_named(args: Arguments, tile_size: int) -> None:
+    """Fill each row with standard normals. Each word of its name is two 16-bit digits, low first."""
+    for item in args.items(args.steps * args.batch):
+        given = args.digits + item // args.batch * 6
+        digits = [given[i].cast("fptosi", INTEGER) for i in range(6)]
+        name = [low | (high << 16) for low, high in zip(digits[::2], digits[1::2], strict=True)]
+        _write_tile(args, item, tile_size, name, 1)
