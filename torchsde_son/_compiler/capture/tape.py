@@ -114,13 +114,15 @@ class Entry(NamedTuple):
 
     def operands(self, resolve: Callable[[Any], Any]) -> tuple[list[Any], dict[str, Any]]:
         """The arguments for the call, where `resolve` turns each record into what it stands for."""
+        if not self.kwargs:
+            return _resolved(self.args, resolve), {}
+        names, records = zip(*self.kwargs, strict=True)
+        kwargs = dict(zip(names, _resolved(records, resolve), strict=True))
+        return _resolved(self.args, resolve), kwargs
 
-        def each(x: object) -> object:
-            if type(x) is tuple:
-                return [each(item) for item in x]
-            return resolve(x)
 
-        return [each(x) for x in self.args], {name: each(x) for name, x in self.kwargs}
+def _resolved(records: Arguments, resolve: Callable[[Any], Any]) -> list[Any]:
+    return [_resolved(x, resolve) if type(x) is tuple else resolve(x) for x in records]
 
 
 class Inner(NamedTuple):
@@ -151,9 +153,11 @@ def raise_flag(condition: Tensor, flag: int) -> Tensor:
 
 def tensors_in(result: object) -> list[Tensor]:
     """A tensor, or those in a list."""
-    if isinstance(result, tuple | list):
+    if isinstance(result, Tensor):
+        return [result]
+    if isinstance(result, (tuple, list)):
         return [x for x in result if isinstance(x, Tensor)]
-    return [result] if isinstance(result, Tensor) else []
+    return []
 
 
 def records_in(items: tuple[Any, ...]) -> Iterator[Any]:
@@ -226,6 +230,15 @@ class Tape:
     guarding: list[Entry] = dataclasses.field(default_factory=list)
     flagged: list[Line | None] = dataclasses.field(default_factory=list)
     witnessed: list[Line | None] = dataclasses.field(default_factory=list)
+    _numbers_in: dict[torch.dtype, Tensor] = dataclasses.field(default_factory=dict)
+
+    def numbers_in(self, dtype: torch.dtype) -> Tensor:
+        """The `numbers` as a kernel reads them. A zero follows, so that there is at least one."""
+        if dtype not in self._numbers_in:
+            with torch.inference_mode(False):  # a later launch may have to save it for autograd
+                numbers = torch.tensor([*self.numbers, 0], dtype=torch.float64, device="cpu")
+                self._numbers_in[dtype] = numbers.to(dtype)
+        return self._numbers_in[dtype]
 
     def run_outer(self, externals: Mapping[int, Tensor], clocks: Sequence[Tensor]) -> list[Tensor]:
         """The leaves, of which timed ones lead with an axis of steps.
@@ -265,11 +278,14 @@ class Tape:
         self, entries: Sequence[Entry], externals: Mapping[int, Tensor], now: Sequence[Tensor]
     ) -> dict[int, Tensor]:
         values = {**self.constants, **externals, **dict(zip(self.clocks, now, strict=False))}
+        has_graph = torch.is_grad_enabled()
 
         def resolve(x: object) -> object:
             if type(x) is not Value:
                 return x
-            return values[x.number] if x.live else values[x.number].detach()
+            if has_graph and not x.live:
+                return values[x.number].detach()
+            return values[x.number]
 
         for entry in entries:
             args, kwargs = entry.operands(resolve)

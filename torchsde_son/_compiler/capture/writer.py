@@ -68,6 +68,7 @@ class _Storage:
         number: Its place among the inner storages.
         filled: The one number that it holds, if that is zero or one.
         leaves: Those that have been made of its present contents.
+        is_changed: Whether an outer operation changes it, or one of its tensors, in place.
     """
 
     first: Tensor
@@ -78,6 +79,7 @@ class _Storage:
     number: int = -1
     filled: int | None = None
     leaves: dict[object, Leaf] = dataclasses.field(default_factory=dict)
+    is_changed: bool = False
 
 
 @dataclasses.dataclass(eq=False)
@@ -101,6 +103,12 @@ class _OuterEntry(NamedTuple):
     entry: Entry
     reads: list[_Storage]
     writes: list[_Storage]
+    if_unchanged: Entry | None = None  # does as well without a copy, unless the storage is changed
+
+    def cheapest(self) -> Entry:
+        if self.if_unchanged is None or self.writes[0].is_changed:
+            return self.entry
+        return self.if_unchanged
 
 
 class _InnerEntry(NamedTuple):
@@ -146,8 +154,8 @@ class TapeWriter(RecordingMode):
         known = self._adopt(x, Level.FIXED, is_given)
         known.storage.roots |= {number}
         self.tape.externals[known.number] = number
-        if not is_given:
-            self._copy_for_each_run(known)
+        if not is_given:  # later operations may write into it, and so may NumPy
+            self._outer.append(_OuterEntry(_copy_of(known), [], [known.storage]))
 
     def identify(self, x: Tensor, number: int) -> None:
         """Say that `x` stands for that tensor of the recording."""
@@ -236,13 +244,21 @@ class TapeWriter(RecordingMode):
         stored = tuple(n if step else min(n, 1) for n, step in zip(shape, x.stride(), strict=True))
         timed = storage.level == Level.TIMED
         leaf = Leaf(len(self.tape.leaves), shape, stored, x.dtype, timed, live)
+        if storage.level == Level.FIXED and not storage.roots:  # it is the same in every solve
+            with without_modes():
+                self.tape.constants[-1 - leaf.number] = _compact_copy(x, stored)
+            self.tape.leaves.append((-1 - leaf.number, leaf))
+            return leaf
         number = known.number
         # The user may overwrite a buffer before the backward pass reads it.
         is_exposed = self._grad_enabled and not live
         if stored != shape or not storage.is_given or is_exposed:
             number = -1 - leaf.number
             entry = Entry(_compact_copy, (Value(known.number, live), stored), (), (number,))
-            self._outer.append(_OuterEntry(entry, [storage], [storage]))
+            view = None
+            if not (is_exposed and storage.is_given):
+                view = entry._replace(function=_compact)
+            self._outer.append(_OuterEntry(entry, [storage], [storage], view))
         self.tape.leaves.append((number, leaf))
         self._with_leaves.add(storage)
         return leaf
@@ -358,13 +374,9 @@ class TapeWriter(RecordingMode):
         known = self._adopt(x, Level.FIXED)
         known.storage.filled = FILLS.get(name)
         self.tape.constants[known.number] = x.clone()
-        self._copy_for_each_run(known)
+        copy = _copy_of(known)  # for each run, if later operations write into the value
+        self._outer.append(_OuterEntry(copy, [], [known.storage], copy._replace(function=_itself)))
         return x
-
-    def _copy_for_each_run(self, known: _Known) -> None:
-        """Later operations may write into the value."""
-        entry = Entry(_CLONE, (Value(known.number, False),), (), (known.number,))
-        self._outer.append(_OuterEntry(entry, [], [known.storage]))
 
     def _write_outer(
         self,
@@ -392,6 +404,9 @@ class TapeWriter(RecordingMode):
 
         encoded = tuple(encode(x) for x in args)
         named = tuple((name, encode(x)) for name, x in kwargs.items())
+        if operator.has_effects:
+            for known in operands:
+                known.storage.is_changed = True
         if operator.mutates:
             target = operands[0].storage
             if target.level < level:
@@ -522,10 +537,10 @@ class TapeWriter(RecordingMode):
         tape.inner = Inner(tuple(inputs), tuple(x.entry for x in inner), outputs, len(tape.numbers))
 
         guarding = self._needed_outer(self._guarded)
-        tape.guarding = [x.entry for x in guarding]
+        tape.guarding = [x.cheapest() for x in guarding]
         unchecked = self._kept.difference(*(x.writes for x in guarding))
         outer = self._needed_outer(self._with_leaves | unchecked)
-        tape.outer = [x.entry for x in outer]
+        tape.outer = [x.cheapest() for x in outer]
         tape.timed = any(storage.level > Level.FIXED for x in outer for storage in x.reads)
         self._detach_unreached_leaves()
         return tape
@@ -583,6 +598,18 @@ def _itself(x: Tensor) -> Tensor:
     return x
 
 
+def _copy_of(known: _Known) -> Entry:
+    """Replaces a value by its copy."""
+    return Entry(_CLONE, (Value(known.number, False),), (), (known.number,))
+
+
+def _compact(x: Tensor, shape: Sequence[int]) -> Tensor:
+    """`x` without its repeats."""
+    if x.shape == tuple(shape):
+        return x
+    return x[tuple(map(slice, shape))]
+
+
 def _compact_copy(x: Tensor, shape: Sequence[int]) -> Tensor:
-    """A copy of `x` without its repeats, which no later write can reach."""
-    return x[tuple(map(slice, shape))].clone(memory_format=torch.contiguous_format)
+    """The same, where no later write can reach it."""
+    return _compact(x, shape).clone(memory_format=torch.contiguous_format)
