@@ -15,7 +15,6 @@ from .._equation.inventory import Inventory
 from .._equation.space import State
 from .._noise.sources import Brownian, GivenNoise
 from .._solve.driver import Driver
-from .._solve.initial import Initial
 from .._solve.problem import Problem
 from .._time.times import Times
 from .solvers import select
@@ -175,7 +174,7 @@ class Integrator(Generic[Y, Result]):
     @y.setter
     def y(self, y: Rotations | GivenPair) -> None:
         problem = self._problem
-        form = Initial.read(y, problem.sde, problem.bm)
+        form = problem.form.read_next(y, problem.sde, problem.bm)
         if form.is_like(problem.form):
             self._hold(form.state(problem.logqp))
         else:
@@ -192,7 +191,7 @@ class Integrator(Generic[Y, Result]):
             self.y = self._y
         times = Times(_pair(self._t, t), self._problem.form.batch_shape, self._problem.dt)
         y = self._state
-        if times.shortest < math.inf and len(y.R):
+        if times.shortest < math.inf and y.R.shape[0]:
             self._prepare(times)
             y = self._problem.run(self._advance)
         elif y.kl is not None:
@@ -298,11 +297,13 @@ def _grad_mode() -> tuple[bool, bool]:
 
 def _copied(t: Time) -> Time:
     """The caller may go on to change its time in place, as `t += dt` does."""
+    if type(t) is float:
+        return t
     return t.clone() if isinstance(t, Tensor) else copy.copy(t)
 
 
 def _pair(t0: Time, t1: Time) -> list[Time]:
     """The `ts` of one call. Either time may be one for each sample."""
-    if any(isinstance(t, Tensor) for t in (t0, t1)) or type(t0) is type(t1) is float:
+    if type(t0) is type(t1) is float or isinstance(t0, Tensor) or isinstance(t1, Tensor):
         return [t0, t1]
     return np.stack(np.broadcast_arrays(t0, t1)).tolist()

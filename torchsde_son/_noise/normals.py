@@ -4,6 +4,7 @@ Nothing needs storing to draw a row again, and a seed gives the same numbers, to
 both precisions and on every device.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -89,5 +90,9 @@ def _pairs_in(tiles: int, device: torch.device) -> Tensor:
 
 def _without_padding(drawn: Tensor, shape: Sequence[int]) -> Tensor:
     """The first numbers of each row of whole tiles, in this shape."""
-    padded_row = _tiles_for(shape) * draws.NORMALS_IN_TILE
-    return drawn.as_strided((drawn.shape[0], *shape), (padded_row, *contiguous_strides(shape)))
+    return drawn.as_strided((drawn.shape[0], *shape), _padded_strides(*shape))
+
+
+@functools.lru_cache(maxsize=32)
+def _padded_strides(*shape: int) -> tuple[int, ...]:
+    return _tiles_for(shape) * draws.NORMALS_IN_TILE, *contiguous_strides(shape)

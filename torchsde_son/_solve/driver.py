@@ -97,7 +97,7 @@ class Driver:
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
-            stage = problem.stage(float(abs(block.h).max()))
+            stage = problem.stage(block.longest())
             # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
             noise = stage.run(self.noise.draw, block)
             audited = self._audit.due(block)
@@ -123,15 +123,17 @@ class Driver:
             )
         self.monitor.accept(report)
 
-    def _execute(self, stretch: Stretch, y: State) -> Outcome:
+    def _execute(self, stretch: Stretch, y: State) -> tuple[Outcome, bool]:
+        """The outcome, and whether it is known to be finite."""
         try:
-            return self.executor.run(stretch, y)
+            return self.executor.run(stretch, y), self.executor.declines_nan
         except Declined as error:
             declined = error
         outcome = self._eager.finish(stretch, y, declined.head)
-        if finite.is_finite(outcome):  # or else the steps were at fault, and not the executor
+        is_finite = finite.is_finite(outcome)
+        if is_finite:  # or else the steps were at fault, and not the executor
             self._fall_back(declined)
-        return outcome
+        return outcome, is_finite
 
     def _fall_back(self, declined: Declined) -> None:
         if declined.successor:
@@ -142,9 +144,8 @@ class Driver:
                 self.fallback = declined.reason
 
     def _checked(self, stretch: Stretch, y: State) -> Outcome:
-        """NaN persists, so the end of a block shows it."""
-        outcome = self._execute(stretch, y)
-        if finite.is_finite(outcome):
+        outcome, is_finite = self._execute(stretch, y)
+        if is_finite or finite.is_finite(outcome):
             return outcome
         finite.raise_at_first_nan(self._eager, stretch, y)
         raise finite.somewhere_in(stretch, outcome.end)
@@ -157,7 +158,7 @@ class Driver:
             return None
         random = RandomState(y.R.device)
         statistics = Statistics(self.problem.inventory)
-        outcome = self._execute(stretch._replace(defers_checks=True), y)
+        outcome, _ = self._execute(stretch._replace(defers_checks=True), y)
         doubts = [~finite.peak(outcome).isfinite(), *outcome.report.doubts]
         if not largest(torch.stack(doubts)):
             return outcome

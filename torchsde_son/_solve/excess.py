@@ -17,6 +17,7 @@ _MOST_ANGLE = math.radians(2)
 _MOST_BIAS = 0.025  # of the noise's variance; Brownian motion on SO(3) at dt = 0.01 has 0.017
 _MOST_NUMBERS = 4096  # in one sample of the noise
 _SAMPLE_EVERY = 8  # blocks
+_MOST_TERMS = 32  # that wait to be added up, since a sum of many costs little more than one of two
 
 
 class Excess:
@@ -26,33 +27,47 @@ class Excess:
         self._space = space
         self._layout = _layout(space)
         self._blocks = 0
-        self._angles: Tensor | None = None  # for each sample and rotation
+        self._angles: list[Tensor] = []  # terms of the sum for each sample and rotation
+        self._sampled: Tensor | None = None  # the last noise, which a kernel reports again
         self._last_drift: Tensor | None = None
         self._squares: Tensor | None = None  # the sum of the noise's squared norms
         self._draws = 0  # the number of terms in that sum
         self._freedom = 1  # the degrees of freedom of each
 
-    @torch.no_grad()
     def add(self, report: Report) -> None:
         """Take in the report of a block."""
-        angles = list(report.excess)
-        drifts = [(z.a, z.h) for z in report.increments if z.a is not None]
+        drifts = []
+        for z in report.increments:
+            if z.a is not None and (isinstance(z.h, Tensor) or z.h != 0):
+                drifts.append((z.a, z.h))
+        self._angles += report.excess
         if drifts:
-            self._last_drift = drifts[-1][0].detach()
-        drifts = [(a, h) for a, h in drifts if isinstance(h, Tensor) or h != 0]
-        if drifts:
-            angles.append(_cubes(_turns(drifts), *self._layout).sum(0))
-        for angle in angles:
-            self._angles = angle if self._angles is None else self._angles + angle
+            with torch.no_grad():
+                self._angles.append(_cubes(_turns(drifts), *self._layout).sum(0))
+        if len(self._angles) >= _MOST_TERMS:
+            self._add_up()
+        if self._space.n > 3:
+            self._keep_last_drift(report.increments)
         if self._blocks % _SAMPLE_EVERY == 0:
-            self._sample_noise([z for z in report.increments if z.dW is not None])
+            noisy = [z for z in report.increments if z.dW is not None]
+            if noisy and noisy[-1].dW is not self._sampled:
+                self._sample_noise(noisy)
         self._blocks += 1
 
+    def _add_up(self) -> Tensor:
+        self._angles = [_stack(self._angles).sum(0)]
+        return self._angles[0]
+
+    def _keep_last_drift(self, increments: Sequence[Increment]) -> None:
+        drifts = [z.a for z in increments if z.a is not None]
+        if drifts:
+            self._last_drift = drifts[-1].detach()
+
+    @torch.no_grad()
     def _sample_noise(self, noisy: Sequence[Increment]) -> None:
-        if not noisy:
-            return
         last = noisy[-1]
         assert last.dW is not None
+        self._sampled = last.dW
         count = 1 + _MOST_NUMBERS // math.prod(last.dW.shape[-2:])
         if last.dW.ndim > 2:  # one increment holds all the steps of the block
             b = last.b[-count:] if last.b is not None and last.b.ndim > 2 else last.b
@@ -67,7 +82,7 @@ class Excess:
 
     def fault(self, steps: int) -> str | None:
         """What the excess has come to after so many steps, if it matters. This waits."""
-        angle = 0.0 if self._angles is None else largest(self._angles)
+        angle = largest(self._add_up()) if self._angles else 0.0
         if angle > _MOST_ANGLE:
             angle *= self._fastest_share() ** 3
         if angle > _MOST_ANGLE:
@@ -87,7 +102,7 @@ class Excess:
         """The share of a drift's norm in its fastest plane. Beyond n = 3 it may turn several."""
         space = self._space
         drift = self._last_drift
-        if drift is None or space.n <= 3 or drift.shape[-1] != space.size:
+        if drift is None or drift.shape[-1] != space.size:
             return 1.0
         z, _ = space.split(drift.reshape(-1, space.size)[-64:])
         shares = torch.linalg.matrix_norm(hat(z), 2) / torch.linalg.vector_norm(z, dim=-1)

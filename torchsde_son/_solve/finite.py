@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._common.messages import describe_sample, first_marked
-from .._common.modes import largest
+from .._common.modes import largest, transformed
 from .._equation.space import State
 from .executors.base import Outcome
 from .executors.eager import Eager
@@ -22,18 +22,28 @@ class NotFinite(FloatingPointError, ValueError, RuntimeError):
 
 def peak(outcome: Outcome) -> Tensor:
     """A number that is finite if the states are. A sum will do for rotations, which are bounded."""
-    end, kept, _ = outcome
-    total = end.R.detach().sum()
-    unbounded = end.parts()[1:]
-    if kept is not None and kept.kl is not None:
-        unbounded.append(kept.kl)
+    R, *unbounded = _telling_parts(outcome)
+    total = R.detach().sum()
     if not unbounded:
         return total
     return torch.stack([total, *(part.detach().abs().max() for part in unbounded)]).abs().max()
 
 
 def is_finite(outcome: Outcome) -> bool:
+    # Sums are quicker to form, but they can also overflow.
+    if outcome.end.R.is_cpu and not transformed():
+        total = sum(part.sum().item() for part in _telling_parts(outcome))
+        if math.isfinite(total):
+            return True
     return math.isfinite(largest(peak(outcome)))
+
+
+def _telling_parts(outcome: Outcome) -> list[Tensor]:
+    """NaN persists to the end of a block, except in a KL divergence, which starts again."""
+    end, kept, _ = outcome
+    if kept is None or kept.kl is None:
+        return end.parts()
+    return [*end.parts(), kept.kl]
 
 
 def raise_at_first_nan(eager: Eager, stretch: Stretch, y: State) -> None:

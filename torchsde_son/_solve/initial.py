@@ -50,6 +50,14 @@ class Initial(NamedTuple):
             )
         return Initial(space, State(y), _batch_shape(space, y), flat=False)
 
+    def read_next(self, y: object, sde: object, bm: object) -> "Initial":
+        """As `read`, but quicker for rotations that are like the given ones."""
+        R, x, *_ = self.given
+        is_alone = x is None and not self.flat
+        if is_alone and type(y) is Tensor and y.shape == R.shape and y.dtype is R.dtype:
+            return Initial(self.space, State(y), self.batch_shape, flat=False)
+        return Initial.read(y, sde, bm)
+
     def is_like(self, other: "Initial") -> bool:
         """Whether all that was prepared for the other state serves this one too."""
         R = self.given.R
@@ -67,7 +75,9 @@ class Initial(NamedTuple):
         They are copies, so that nothing an equation does can reach the user's tensors.
         """
         batch = math.prod(self.batch_shape)
-        R = nearest_copy("y0", self.given.R).view(batch, *self.space.shape)
+        R = nearest_copy("y0", self.given.R)
+        if len(self.batch_shape) != 1:
+            R = R.view(batch, *self.space.shape)
         x = self.given.x
         if x is not None:
             x = x.reshape(batch, self.space.vector_dim).clone()

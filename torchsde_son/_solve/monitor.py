@@ -71,6 +71,8 @@ class Monitor:
 
 
 def _any(conditions: Sequence[Tensor | bool]) -> bool:
+    if not conditions:
+        return False
     if any(condition is True for condition in conditions):
         return True
     tensors = [x.flatten() for x in conditions if isinstance(x, Tensor)]

@@ -154,10 +154,11 @@ class Stretch(NamedTuple):
     def lengths(self) -> Tensor:
         """Of the steps, `(steps, batch or 1, 1)`, with their gradient in the times."""
         block = self.block
-        h = to_device(block.h, self.noise.dW.dtype, self.noise.dW.device)
-        if block.shift is not None:
-            h = h + block.shift.diff(dim=0).to(h)
-        return h.view(len(h), -1, 1)
+        dW = self.noise.dW
+        h = to_device(block.h.reshape(self.steps, -1, 1), dW.dtype, dW.device)
+        if block.shift is None:
+            return h
+        return h + block.shift.diff(dim=0).to(h).reshape(h.shape)
 
     def contexts(self, with_ends: bool) -> list[Context]:
         """One for each step."""

@@ -53,6 +53,11 @@ class Block(NamedTuple):
             shift=None if self.shift is None else self.shift[points],
         )
 
+    def longest(self) -> float:
+        """The length of the longest step."""
+        lengths = np.abs(self.h)
+        return lengths.item(lengths.argmax())  # `max` would take several times as long
+
     def shifts(self) -> tuple[Tensor | None, Tensor | None]:
         """Those of the starts and of the ends."""
         if self.shift is None:
@@ -61,9 +66,7 @@ class Block(NamedTuple):
 
     def slots(self, turns: int = 1) -> Slots:
         """Tells a kernel to keep the outputs and the last state. Each step is so many `turns`."""
-        steps = len(self.h)
-        kept_steps = np.concatenate([self.outputs, [steps - 1]])
-        return Slots((kept_steps + 1) * turns - 1, steps * turns)
+        return _slots(tuple(self.outputs.tolist()), len(self.h), turns)
 
     def span(self, start: int, stop: int, sample: int = 0) -> str:
         """The times of a sample's steps `start:stop`, for a message."""
@@ -71,6 +74,12 @@ class Block(NamedTuple):
         if times.ndim > 1:
             times = times[:, sample]
         return f"t = {times[start]:.12g} to {times[stop]:.12g}"
+
+
+@functools.lru_cache(maxsize=32)
+def _slots(outputs: tuple[int, ...], steps: int, turns: int) -> Slots:
+    kept_steps = np.array([*outputs, steps - 1])
+    return Slots((kept_steps + 1) * turns - 1, steps * turns)
 
 
 class Grid:

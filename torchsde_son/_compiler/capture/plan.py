@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._common.arrays import to_device
 from ..native.launch_march import March
 from ..native.signature import Slots
 from .guards import FIRST_FLAG
@@ -173,12 +172,12 @@ class Plan:
         slots: Slots,
         restarts: Sequence[bool],
     ) -> tuple[list[Tensor], int] | None:
-        numbers = to_device(np.array([*tape.numbers, 0.0]), self._dtype, parts[0].device)
-        given = [*drawn, numbers, *(leaves[number] for number in self._leaves)]
-        sources = [
-            _cast(x, self._dtype).reshape(source.shape(slots.steps, len(parts[0])))
-            for x, source in zip(given, self._sources, strict=True)
-        ]
+        batch = parts[0].shape[0]
+        given = [*drawn, tape.numbers_in(self._dtype), *map(leaves.__getitem__, self._leaves)]
+        sources = []
+        for x, source in zip(_cast(given, self._dtype), self._sources, strict=True):
+            shape = source.shape(slots.steps, batch)
+            sources.append(x if x.shape == shape else x.reshape(shape))
         unused = {i: x.detach() for i, x in enumerate(leaves) if i not in self._leaves}
         count = len(drawn)
 
@@ -186,9 +185,9 @@ class Plan:
             known = unused | dict(zip(self._leaves, tensors[count + 1 :], strict=False))
             start = tensors[len(self._sources) :]
             paths = _march_in_torch(tape, known, tensors[:count], start, slots, restarts)
-            return [_cast(x, self._dtype) for x in paths]
+            return _cast(paths, self._dtype)
 
-        found = self._march(slots, sources, [_cast(x, self._dtype) for x in parts], twin)
+        found = self._march(slots, sources, _cast(parts, self._dtype), twin)
         if found is None:
             return None
         paths, flags = found
@@ -198,7 +197,7 @@ class Plan:
         for (reason, position), flag in self._doubts.items():
             if flags & flag:
                 raise Refusal(reason, tape.lines[position])
-        return [_cast(x, parts[0].dtype) for x in paths], flags
+        return _cast(paths, parts[0].dtype), flags
 
 
 def unmappable(error: Exception, line: Line | None = None) -> Refusal:
@@ -251,8 +250,8 @@ def _march_in_torch(
     return [torch.stack(part) for part in zip(*path, strict=True)]
 
 
-def _cast(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return x if x.dtype is dtype else x.to(dtype)
+def _cast(tensors: Sequence[Tensor], dtype: torch.dtype) -> list[Tensor]:
+    return [x if x.dtype is dtype else x.to(dtype) for x in tensors]
 
 
 def _differs_only_in_batch(first: object, second: object, before: int, now: int) -> bool:

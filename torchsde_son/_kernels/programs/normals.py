@@ -104,7 +104,7 @@ def _named_signature(tile_size: int) -> Signature:
 
 @declares(_named_signature)
 def fill_named(args: Arguments, tile_size: int) -> None:
-    """Fill each row with standard normals. Each word of its name is two 16-bit digits, low first."""
+    """Fill each row with standard normals. A word of its name is two 16-bit digits, low first."""
     for item in args.items(args.steps * args.batch):
         given = args.digits + item // args.batch * 6
         digits = [given[i].cast("fptosi", INTEGER) for i in range(6)]

@@ -64,11 +64,12 @@ class Declined(Exception):
 
 
 class Executor(abc.ABC):
-    """Runs a step function over blocks. It neither checks, warns nor falls back."""
+    """Runs a step function over blocks. It neither warns nor falls back."""
 
     longest_block = 32
     gains_from_long_blocks = False  # whether a block costs far less than its steps one by one
     needs_deferred_checks = False
+    declines_nan = False  # whether all that it returns is finite
     keeps_states = True  # whether a block may need memory for the state after every step
 
     def __init__(self, step: StepFunction) -> None:

@@ -17,11 +17,10 @@ from ..._compiler.capture.plan import keep_fewer, unmappable
 from ..._compiler.capture.tape import Refusal
 from ..._compiler.native.flags import HALVED
 from ..._compiler.native.signature import Slots
-from ..._equation.report import Report
 from ..._equation.space import State
-from .. import excess, finite
+from .. import finite
 from ..problem import Problem
-from ..step import StepFunction, Stretch
+from ..step import POLISH_EVERY, StepFunction, Stretch
 from . import agreement
 from .attributes import Attributes
 from .base import Declined, Executor, Head, Outcome, joined
@@ -86,6 +85,7 @@ class Kernel(Executor):
     longest_block = 4096
     gains_from_long_blocks = True
     keeps_states = False
+    declines_nan = True
 
     def __init__(self, step: StepFunction, problem: Problem) -> None:
         super().__init__(step)
@@ -103,7 +103,7 @@ class Kernel(Executor):
     def run(self, stretch: Stretch, y: State) -> Outcome:
         if list(map(id, stretch.stage.kept.values())) != list(map(id, self._prepared)):
             self._traces.clear()
-        self._traces = [trace for trace in self._traces if trace.still_holds()]
+        self._traces = list(filter(Trace.still_holds, self._traces))
         progress = _Progress(stretch, y)
         try:
             while not progress.is_finished:
@@ -195,8 +195,10 @@ class Kernel(Executor):
         if not program.proven:
             with explaining_wait(COMPILING):
                 program.plan()
+        if steps <= POLISH_EVERY:
+            return trace, steps
         fitting = _LAUNCH_NUMBERS // program.plan().numbers_per_step(program.tape)
-        return trace, min(steps, max(32, fitting - fitting % 32))
+        return trace, min(steps, max(POLISH_EVERY, fitting - fitting % POLISH_EVERY))
 
     # Checking it
 
@@ -324,19 +326,21 @@ class Kernel(Executor):
         if is_audited and steps > 1:
             kept = Slots(np.append(wanted.kept, steps - 2), steps)
         all_paths, flags = self._launch(trace, inputs, stretch.polished_start(y), kept)
-        paths = keep_fewer(all_paths, self._tracer.restarts(y), kept, wanted)
+        paths = all_paths
+        if kept is not wanted:
+            paths = keep_fewer(all_paths, self._tracer.restarts(y), kept, wanted)
 
-        report = Report.of([excess.as_examples(trace.report)])
-        if self._problem.retraction.kind == "split" and flags & HALVED:
-            report.splits.append(True)
+        report = trace.report
+        if flags & HALVED and self._problem.retraction.kind == "split":
+            report = report._replace(splits=[True])
         if self._problem.follows_excess:
-            report.excess.append(paths[-1].detach()[-1])
+            report = report._replace(excess=[paths[-1].detach()[-1]])
+        end = y.with_parts(path[-1] for path in paths)
         outputs = len(block.outputs)
-        path = y.with_parts(paths)
-        end = path.map(lambda part: part[-1])
-        if end.kl is not None and outputs == len(path.R):
+        if end.kl is not None and outputs == len(wanted.kept):
             end = end._replace(kl=torch.zeros_like(end.kl))
-        outcome = Outcome(end, path.map(lambda part: part[:outputs]) if outputs else None, report)
+        at_outputs = y.with_parts(path[:outputs] for path in paths) if outputs else None
+        outcome = Outcome(end, at_outputs, report)
 
         if not finite.is_finite(outcome):
             raise _not_finite()
@@ -371,7 +375,7 @@ def _steps_that_hold(trace: Trace, inputs: Inputs) -> int:
         Refusal: If a value that Python reads of `t` changes too often.
     """
     tape = trace.program.tape
-    steps = len(inputs.drawn[0])
+    steps = inputs.steps
     if not tape.time_guards:
         return steps
     try:

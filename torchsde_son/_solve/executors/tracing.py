@@ -40,7 +40,7 @@ class Inputs:
 
     def __init__(self, stretch: Stretch) -> None:
         self._stretch = stretch
-        batch = stretch.noise.dW.shape[1]
+        self.steps, batch, *_ = stretch.noise.dW.shape
         self.drawn = [stretch.lengths().expand(-1, batch, 1), *stretch.noise.parts()]
 
     @functools.cached_property
@@ -64,7 +64,7 @@ class Trace(NamedTuple):
         required_grad: Whether each of those did then.
         decisive: Those whose values have shaped the tape, each with a copy of that value.
         keeps_tensors: Whether each step assigns a tensor to an attribute.
-        report: That of a recorded step.
+        report: That of a recorded step, which stands for any.
     """
 
     program: cache.Program
@@ -114,7 +114,14 @@ class Tracer:
         """The state as the kernel carries it."""
         if not self._follows_excess:
             return y.parts()
-        return [*y.parts(), y.R.new_zeros(len(y.R), self._step.equation.space.count)]
+        return [*y.parts(), self._no_excess]
+
+    @functools.cached_property
+    def _no_excess(self) -> Tensor:
+        equation = self._step.equation
+        shape = equation.batch, equation.space.count
+        with torch.inference_mode(False):  # a later launch may have to save it for autograd
+            return torch.zeros(shape, dtype=equation.dtype, device=equation.device)
 
     def trace(self, stretch: Stretch, inputs: Inputs, y: State) -> Trace:
         """Of the first step of the stretch.
@@ -178,9 +185,8 @@ class Tracer:
         required_grad = [x.requires_grad for x in read]
         decisive = [recording.externals[number].tensor for number in program.tape.decisive]
         copies = [(x, x.detach().clone()) for x in decisive]
-        return Trace(
-            program, externals, read, required_grad, copies, *repetition, recorded.taken[1]
-        )
+        report = excess.as_examples(recorded.taken[1])
+        return Trace(program, externals, read, required_grad, copies, *repetition, report)
 
     def _methods(self) -> list[object]:
         equation = self._step.equation
