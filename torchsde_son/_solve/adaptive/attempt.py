@@ -84,9 +84,12 @@ class Attempt(StepFunction):
         return fine, error._replace(R=angles.view(len(angles), -1))
 
 
-def _sizes(space: Space, batch: int, z: Tensor) -> tuple[Tensor, Tensor]:
+def _sizes(space: Space, batch: int, z: Tensor) -> tuple[Tensor, Tensor | None]:
     """The angles of coordinates, `(batch, rotations)`, and the part that moves the vector."""
-    rotational, linear = space.split(z.detach().expand(batch, space.size))
+    z = z.detach().expand(batch, space.size)
+    if space.single:
+        return torch.linalg.vector_norm(z, dim=-1, keepdim=True), None
+    rotational, linear = space.split(z)
     return torch.linalg.vector_norm(rotational, dim=-1).view(batch, -1), linear.clone()
 
 

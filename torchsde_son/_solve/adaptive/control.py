@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 _PATIENCE = 8  # accepted steps after a rejection, before one with noise may grow again
+_SAFETY = 0.8  # the share of the size at which the error would just meet the tolerance
+_LEAST_GROWTH = 1.2
 
 
 class Point(NamedTuple):
@@ -65,6 +67,8 @@ class Ruler:
 class Controller:
     """Keeps the size as it is while the errors allow, so that a kernel can take many steps at once.
 
+    Only a rejection makes it smaller.
+
     Args:
         size: That of the first step.
         least: The least size.
@@ -83,7 +87,7 @@ class Controller:
         return min(self.size, step) > self.least
 
     def reject(self, step: float, error: float) -> None:
-        factor = 0.9 * error ** (-1 / max(self._order, 2))
+        factor = _SAFETY * error ** (-1 / max(self._order, 2))
         self.size = max(self.least, step * max(0.2, factor))
         self._wait = _PATIENCE
 
@@ -91,13 +95,11 @@ class Controller:
         """`error` is in units of the tolerance."""
         error = max(error, 1e-12)
         if self._order > 1:
-            factor = min(10.0, 0.9 * error ** (-1 / self._order))
+            factor = min(10.0, _SAFETY * error ** (-1 / self._order))
         elif self._wait:
             self._wait -= 1
             return
-        else:  # the error is random, so the size only ever shrinks on a rejection
-            factor = min(2.0, max(1.0, 0.7 / error))
-        if factor > 1.2:
+        else:
+            factor = min(2.0, 0.7 / error)
+        if factor > _LEAST_GROWTH:
             self.size = min(self._longest, max(self.size, step * factor))
-        elif factor < 0.95:
-            self.size = max(self.least, step * factor)

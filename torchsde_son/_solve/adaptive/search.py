@@ -24,6 +24,7 @@ from .stability import warn_if_at_rest, warn_if_unstable
 _USUAL_STEPS = 100  # by which the route is chosen, before their number is known
 _FEWEST_AT_ONCE = 4
 _MOST_AT_ONCE = 64
+_CHEAP_ATTEMPTS = 1024  # of single samples, which together cost less than a launch
 
 
 class Found(NamedTuple):
@@ -109,9 +110,7 @@ class Search:
 
     def _try(self, count: int) -> int:
         """Make up to so many attempts, and return how many to make next."""
-        points = [self._points[-1]]
-        while len(points) <= count and not self._ruler.is_end(points[-1]):
-            points.append(self._ruler.after(points[-1], self._controller.size))
+        points = self._guess(count)
         ends = points[1:]
         try:
             outcome = self.driver.attempt(
@@ -127,10 +126,21 @@ class Search:
         if len(ends) > 1 and self.driver.monitor.has_news(outcome.report):
             return 1
         accepted = self._judge(ends, outcome)
-        if accepted:
-            self.driver.accept(outcome.report)
-            self._keep(ends[:accepted], outcome)
-        return max(_FEWEST_AT_ONCE, 2 * accepted)
+        if not accepted:  # the size may be far too large, and a run of such steps would overflow
+            return _FEWEST_AT_ONCE
+        self.driver.accept(outcome.report)
+        self._keep(ends[:accepted], outcome)
+        cheap = min(_CHEAP_ATTEMPTS // self._attempt.equation.batch, 8 * accepted)
+        return max(_FEWEST_AT_ONCE, 2 * accepted, cheap)
+
+    def _guess(self, count: int) -> list[Point]:
+        """The present point, and up to so many more. The last step is audited, and goes alone."""
+        points = [self._points[-1]]
+        while len(points) <= count and not self._ruler.is_end(points[-1]):
+            points.append(self._ruler.after(points[-1], self._controller.size))
+        if len(points) > 2 and self._ruler.is_end(points[-1]):
+            return points[:-1]
+        return points
 
     def _block(self, points: list[Point]) -> Block:
         """The steps between the points, each of which is an output."""
@@ -149,7 +159,7 @@ class Search:
     def _judge(self, ends: list[Point], outcome: Outcome) -> int:
         """Tell the controller of each attempt in turn, and count those that stand."""
         assert outcome.kept is not None and outcome.kept.notes is not None
-        errors = outcome.kept.notes.detach()[..., 0].mean(1).sqrt().tolist()
+        errors = [math.sqrt(square) for square, _ in outcome.kept.notes.mean(1).tolist()]
         controller = self._controller
         for index, (end, error) in enumerate(zip(ends, errors, strict=True)):
             if index and self._ruler.after(ends[index - 1], controller.size) != end:
