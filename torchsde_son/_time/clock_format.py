@@ -61,7 +61,7 @@ class ClockFormat:
 
     def tensor(self, values: np.ndarray, shift: Tensor | None = None) -> Tensor:
         """All the times as one tensor."""
-        t = self._converted(values, shift, self.dtype)
+        t = self.plain(values, shift, self.dtype)
         if self.keeps_exact:
             as_clock(t, functools.partial(self.exact, values, shift))
         return t
@@ -79,9 +79,10 @@ class ClockFormat:
     def exact(self, values: np.ndarray, shift: Tensor | None = None) -> Tensor:
         """All the times in float64."""
         self.asked = True
-        return self._converted(values, shift, torch.float64)
+        return self.plain(values, shift, torch.float64)
 
-    def _converted(self, values: np.ndarray, shift: Tensor | None, dtype: torch.dtype) -> Tensor:
+    def plain(self, values: np.ndarray, shift: Tensor | None, dtype: torch.dtype) -> Tensor:
+        """All the times as an ordinary tensor."""
         t = to_device(values, dtype, self.device)
         if shift is None:
             return t

@@ -4,7 +4,6 @@ A recorded step is a trial. Its result is dropped and its effects are undone, so
 is the very solve that it would have been without the option.
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +22,7 @@ from ..._equation.inventory import Inventory
 from ..._equation.report import Report
 from ..._equation.space import State
 from ..._geometry.plain import OutsideDomain
-from ..._time.clock import as_clock, plain
+from ..._time.clock import as_clock
 from .. import excess
 from ..step import Context, StepFunction, Stretch, polished
 from .base import Taken
@@ -46,13 +45,11 @@ class Inputs:
     @functools.cached_property
     def clocks(self) -> list[Tensor]:
         """The starts and the ends, and for a `Clock` their exact values too."""
-        stretch = self._stretch
-        clocks = [plain(t) for t in stretch.times()]
-        if stretch.clock.keeps_exact:
-            block = stretch.block
-            for values, shift in zip((block.starts, block.ends), block.shifts(), strict=True):
-                clocks.append(dataclasses.replace(stretch.clock).exact(values, shift))
-        return clocks
+        block = self._stretch.block
+        clock = self._stretch.clock
+        dtypes = [clock.dtype, torch.float64] if clock.keeps_exact else [clock.dtype]
+        times = list(zip((block.starts, block.ends), block.shifts(), strict=True))
+        return [clock.plain(values, shift, dtype) for dtype in dtypes for values, shift in times]
 
 
 class Trace(NamedTuple):
