@@ -46,13 +46,18 @@ def coordinates(a: Tensor | None, h: float | Tensor, b: Tensor | None, dW: Tenso
 
 
 def turn(R: Tensor, z: Tensor, kind: str, world: bool) -> tuple[Tensor, bool | Tensor]:
-    """`R`, `(..., n, p)`, turned by the coordinates `z`, and whether any increment was split."""
+    """`R`, `(..., n, p)`, turned by the coordinates `z`, and whether any increment was split.
+
+    A tensor says that by an entry that is not zero.
+    """
     n, columns = R.shape[-2:]
     if columns < n:
         return _turn_columns(R, z, kind)
     if n == 3:
         turned, halvings = closed_form.turn(R, z, kind, world)
-        return turned, _any_split(halvings)
+        if halvings is None:
+            return turned, False
+        return turned, halvings  # `any` would be one more launch at every step
     D, halvings = _offset(kind, z)
     change = D @ R if world else R @ D
     return R + change, _any_split(halvings)
