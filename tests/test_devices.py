@@ -96,6 +96,7 @@ def test_a_solve_stays_on_its_device_in_its_dtype_and_waits_once_a_block(case):
         ("slem", "ito", 30),
         ("cayley_em", "ito", 30),
         ("lie_heun", "stratonovich", 80),
+        ("lie_heun", "ito", 80),
     ],
 )
 def test_a_step_on_so3_takes_few_launches(method, sde_type, most, frame, training):

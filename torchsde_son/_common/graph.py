@@ -17,9 +17,14 @@ _Grads = tuple[Tensor | None, ...]
 
 def probe(like: Tensor) -> Tensor:
     """A leaf made only to take a derivative. `sources` does not report it."""
-    leaf = like.clone().requires_grad_()
-    leaf.is_probe = True  # type: ignore[attr-defined]
-    return leaf
+    return as_probe(like.clone())
+
+
+def as_probe(x: Tensor) -> Tensor:
+    """Make a `probe` of `x` itself, which nothing else may hold yet."""
+    x.requires_grad_()
+    x.is_probe = True  # type: ignore[attr-defined]
+    return x
 
 
 def sources(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> tuple[set[int], list[Tensor]]:

@@ -136,10 +136,10 @@ class CoordinateEquation(EquationOfMethods):
                 reader.check_samples(each, axes.of)
         return result
 
-    def with_correction(self, at: Moment, y: State) -> tuple[Coefficients, Tensor | None]:
+    def with_correction(self, at: Moment, y: State) -> tuple[Coefficients, Tensor | None, float]:
         if CORRECTION not in self.methods:
             return super().with_correction(at, y)
-        return self.coefficients(at, y), self.evaluate(CORRECTION, at, y)[0]
+        return self.coefficients(at, y), self.evaluate(CORRECTION, at, y)[0], 1
 
 
 def _as_pair(result: object) -> Sequence[object]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._common.graph import probe, sources
+from .._common.graph import as_probe, sources
 from .._common.modes import transformed
 from .._common.recording import recorder
 from .._compat.torch_private import tree_map_only
@@ -56,16 +56,22 @@ def pullback(function: Linear, x: Tensor, after: Sequence[Tensor]) -> tuple[Tens
     The product raises `Independent` if it finds that the value does not depend on `x`.
     `after` lists the tensors with a long history that the function reads.
     """
-    value, product, _ = pullback_with_extras(lambda x: (function(x), []), x, after)
+    value, product, _ = pullback_at_zero(lambda v: (function(x + v), []), x, x.shape, after)
     return value, product
 
 
-def pullback_with_extras(
-    function: Callable[[Tensor], tuple[Tensor, list[Tensor]]], x: Tensor, after: Sequence[Tensor]
+def pullback_at_zero(
+    function: Callable[[Tensor], tuple[Tensor, list[Tensor]]],
+    like: Tensor,
+    shape: Sequence[int],
+    after: Sequence[Tensor],
 ) -> tuple[Tensor, Linear, list[Tensor]]:
-    """As `pullback`, for a function that also returns tensors whose derivative is not wanted."""
+    """As `pullback`, at zeros of this `shape` and otherwise `like` that tensor.
+
+    The function also returns tensors whose derivative is not wanted.
+    """
     if torch.compiler.is_compiling() or transformed():
-        value, products, *rest = torch.func.vjp(function, x, has_aux=True)
+        value, products, *rest = torch.func.vjp(function, like.new_zeros(shape), has_aux=True)
         return value, lambda cotangent: products(cotangent)[0], rest[0]
 
     # Autograd searches all of the graph that is deeper than `x`. From a leaf that is every earlier
@@ -74,9 +80,11 @@ def pullback_with_extras(
     if torch.is_grad_enabled() and not recorder():
         ties = [y.flatten()[:0].sum() for y in after if y.requires_grad]
     with _building_a_graph():
-        if not ties:
-            x = probe(x)
-        x = sum(ties, x)
+        if ties:
+            zero = sum(ties[1:], ties[0])
+            x = zero.expand(shape)
+        else:
+            x = as_probe(like.new_zeros(shape))
         value, extras = function(x)
 
     def product(cotangent: Tensor) -> Tensor:
@@ -96,7 +104,7 @@ def pullback_with_extras(
 
 def pushforward(product: Linear, like: Tensor) -> Linear:
     """The Jacobian-vector product, from the vector-Jacobian product for a value `like` this."""
-    _, transposed = pullback(product, torch.zeros_like(like), after=[like])
+    _, transposed, _ = pullback_at_zero(lambda v: (product(v), []), like, like.shape, after=[like])
     return transposed
 
 

@@ -16,6 +16,9 @@ from .space import Space, State
 
 Coefficients = tuple[Tensor | None, Tensor | None]  # the drift `a` and the diffusion `b`
 
+# That wait to be joined. A list of thousands would fragment gigabytes of heap.
+_MOST_TERMS = 8
+
 _PURPOSE = (
     "The derivative is needed by 'lie_milstein', and to convert between Itô and Stratonovich "
     "unless there is a `stratonovich_correction`. 'stasp' needs none for an Itô equation, and "
@@ -103,17 +106,17 @@ class Equation(abc.ABC):
         if sde_type == self.sde_type or not self.state_dependent:
             a, b = self.coefficients(at, y)
             return self.assemble(at, y, h, dW, a, b)
-        (a, b), correction = self.with_correction(at, y)
+        (a, b), correction, weight = self.with_correction(at, y)
         z = self.assemble(at, y, h, dW, a, b)
         if correction is None:
             return z
         # The correction comes from the variance, so it goes with |h|.
-        sign = self.direction
+        weight *= self.direction
         if sde_type == "stratonovich":
-            sign = -sign
+            weight = -weight
         if a is None:
-            return z._replace(a=sign * correction)
-        return z._replace(a=a.add(correction, alpha=sign))
+            return z._replace(a=weight * correction)
+        return z._replace(a=a.add(correction, alpha=weight))
 
     def increment_with_derivative(
         self, at: Moment, y: State, h: float | Tensor, dW: Tensor, J: Tensor | None
@@ -155,12 +158,13 @@ class Equation(abc.ABC):
 
     # Derivatives of the diffusion
 
-    def with_correction(self, at: Moment, y: State) -> tuple[Coefficients, Tensor | None]:
-        """The coefficients, and the Itô less the Stratonovich drift: the paper's `sum K_j / 2`."""
+    def with_correction(self, at: Moment, y: State) -> tuple[Coefficients, Tensor | None, float]:
+        """The coefficients, and the Itô less the Stratonovich drift as a tensor and its weight.
+
+        That drift is the paper's `sum K_j / 2`.
+        """
         coefficients, derivative = self.with_derivative(at, y, None)
-        if derivative is None:
-            return coefficients, None
-        return coefficients, derivative / 2
+        return coefficients, derivative, 1 / 2
 
     def with_derivative(
         self, at: Moment, y: State, J: Tensor | None
@@ -206,15 +210,22 @@ class Equation(abc.ABC):
         widths = [1] * self.space.size
         if self.noise == "isotropic":
             widths = self.space.factors()
-        positions = torch.arange(b.shape[-1], device=b.device)
-        # One growing result: a list of thousands of small terms would fragment gigabytes of heap.
-        result = b.new_zeros(self.batch, 0)
+        units = torch.eye(b.shape[-1], dtype=b.dtype, device=b.device)
+        terms: list[Tensor] = []
+        start = 0
         for width in widths:
-            start = result.shape[1]
             own = slice(start, start + width)
-            rates = product((positions == start).to(b.dtype).expand_as(b)) * b
-            term = rates[:, own] if J is None else (rates[..., None] * J[..., own]).sum(-2)
-            result = torch.cat([result, term], -1)
+            gradient = product(units[start].expand_as(b))
+            if J is None:
+                terms.append(gradient[:, own])
+            else:
+                terms.append(((gradient * b)[..., None] * J[..., own]).sum(-2))
+            if len(terms) > _MOST_TERMS:
+                terms = [torch.cat(terms, -1)]
+            start += width
+        result = torch.cat(terms, -1)
+        if J is None:
+            return result * b
         return result
 
     def half_brackets(self, b: Tensor, A: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._common.modes import traced, transformed
-from .derivatives import Linear, drop_probe_graph, pullback_with_extras
+from .derivatives import Linear, drop_probe_graph, pullback_at_zero
 from .differences import hides_derivative, mixes_samples
 from .report import Moment, Report
 from .space import Space, State
@@ -87,8 +87,7 @@ def linearize(subject: Subject, space: Space, at: Moment, y: State) -> Lineariza
         return value.expand(batch, *value.shape[1:]), others
 
     parts = State(y.R, y.x).parts()
-    zero = y.R.new_zeros(batch, space.size)
-    value, product, others = pullback_with_extras(displaced, zero, parts)
+    value, product, others = pullback_at_zero(displaced, y.R, (batch, space.size), parts)
     if is_audited and value.ndim:
         _refuse_mixing(subject, value, product)
     if not is_audited:

@@ -135,11 +135,21 @@ class Space:
 
     def velocity(self, y: State, v: Tensor) -> State:
         """The tangent vector at `y` with coordinates `v`, as matrices and a vector."""
+        if not self.vector_dim:  # the backward pass of a split is two more operations
+            return State(self._turning(y.R, v.unflatten(-1, (*self.axes, self.dim))))
         rotational, linear = self.split(v)
-        dR = self.act(y.R, hat(rotational))
+        dR = self._turning(y.R, rotational)
         if y.x is None:
             return State(dR)
         return State(dR, linear)
+
+    def _turning(self, R: Tensor, z: Tensor) -> Tensor:
+        """`act(R, hat(z))`. For n = 3 a cross product is one operation, forwards and backwards."""
+        if self.n != 3 or z.ndim != R.ndim - 1:
+            return self.act(R, hat(z))
+        if self.world:
+            return torch.linalg.cross(z.unsqueeze(-1), R, dim=-2)
+        return torch.linalg.cross(R, z.unsqueeze(-2))
 
     def displace(self, y: State, v: Tensor) -> State:
         """Move along `v` to first order, which is all that a derivative at `v = 0` sees."""
