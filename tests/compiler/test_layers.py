@@ -387,7 +387,7 @@ def test_a_refusal_names_its_cause(function, reason):
 def test_a_number_may_change_without_a_new_graph(function):
     x = torch.rand(3, 2) + 0.5
     both = [lowered(lambda x, k=k: function(x, k), x) for k in (0, 1)]
-    assert both[0].graph.digest() == both[1].graph.digest()
+    assert str(both[0].graph) == str(both[1].graph)
     close(both[1].results[0], function(x, 1))
 
 

@@ -55,7 +55,7 @@ def _multiplications(entry: Entry) -> int:
 
 def _lanes(tape: Tape, parts: int, dtype: torch.dtype) -> int:
     """How many samples the kernel takes at once, if the state has this many `parts`."""
-    from ..native.march import choose_width  # LLVM loads only when it is first needed
+    from ..native.routine import choose_width  # LLVM loads only when it is first needed
 
     state_size = sum(math.prod(view.shape[1:]) for view in tape.inner.inputs[:parts])
     return choose_width(batch_of(tape), state_size, dtype.itemsize)
@@ -73,7 +73,7 @@ class Plan:
     """
 
     def __init__(self, tape: Tape, restarts: Sequence[bool]) -> None:
-        from ..native.march import Part, Routine, Source
+        from ..native.routine import Part, Routine, Source
         from .lowering import Lowering
 
         self._inner = tape.inner

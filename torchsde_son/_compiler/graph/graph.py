@@ -8,7 +8,6 @@ whole, and become loops.
 from __future__ import annotations
 
 import functools
-import hashlib
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -167,15 +166,6 @@ class Graph:
                 for x in op.operands:
                     wanted[x] = True
         return kept[::-1]
-
-    def digest(self) -> str:
-        """Equal for graphs that give the same machine code."""
-        digest = hashlib.sha256(repr((self.constants, self.inputs)).encode())
-        digest.update(self.active[: self.count].tobytes())
-        for op in self.operations:
-            digest.update(repr((op.name, op.size, [x.shape for x in op.operands])).encode())
-            digest.update(b"".join(x.tobytes() for x in op.operands))
-        return digest.hexdigest()
 
     def _new_ids(self, size: int, active: bool | np.ndarray, looped: bool) -> int:
         first = self.count

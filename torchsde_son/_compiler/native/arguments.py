@@ -10,6 +10,7 @@ from .language import (
     ADDRESS,
     INTEGER,
     REALS,
+    WORD,
     Operand,
     Pointer,
     Value,
@@ -21,7 +22,7 @@ from .language import (
     repeat,
     when,
 )
-from .signature import FLAGS, HEADER, SHARES, TICKET, Keeps, Number, Signature, Strided
+from .signature import FLAGS, HEADER, SHARES, TICKET, Keeps, Number, Signature, Strided, Tabled
 
 
 class Array(NamedTuple):
@@ -67,6 +68,8 @@ class Arguments:
                 self._named[name] = word
             elif isinstance(declared, Keeps):
                 self._named[name] = _pointer(word, INTEGER)
+            elif isinstance(declared, Tabled):
+                self._named[name] = _pointer(word, WORD)
             elif isinstance(declared, Strided):
                 self._named[name] = Array(_pointer(word, real()), strides[name])
             else:

@@ -18,8 +18,8 @@ from torch.compiler import is_compiling
 
 from ..._common.modes import unwatched
 from ..._compat.torch_private import EXTENSION_FILE, empty_on_cpu, guard, has_storage, watched
-from .layout import Argument, Layout, Misfit, summary
-from .signature import FLAGS, SHARES, Signature, Slots
+from .layout import SUMMARISED, Argument, Layout, Misfit, summary
+from .signature import FLAGS, SHARES, Signature
 
 enabled = os.environ.get("TORCHSDE_SON_KERNELS") != "0"
 allocate = empty_on_cpu
@@ -116,7 +116,7 @@ class Kernel:
                     raise Misfit
                 tensors.append(x)
                 description.append((x.dtype, x.shape, x.stride()))
-            elif type(x) in (Slots, range, bool):
+            elif type(x) in SUMMARISED:
                 description.append(summary(x))
 
         key = tuple(description)
@@ -125,6 +125,8 @@ class Kernel:
             layout = Layout(self._signature, self._dtype, given, get_num_threads())
             for position, word in layout.defaults:
                 layout.words[word] = self._defaults[position:].ctypes.data
+            for table, word in layout.tables:
+                layout.words[word] = table.words.ctypes.data
             if len(self._layouts) >= _MOST_LAYOUTS:
                 self._layouts.clear()
             self._layouts[key] = layout

@@ -13,6 +13,9 @@ from ..graph.graph import Graph, Input, Symbols
 from .arguments import Arguments
 from .emitter import Emitter
 from .language import Value
+from .memory import Sizes
+from .outline import outline
+from .table import TableWriter
 from .tiles import Vectors
 
 Entries = Sequence[Value]
@@ -44,7 +47,8 @@ def _emit(
     args: Arguments, graph: Graph, given: dict[Input, Entries], outputs: list[np.ndarray]
 ) -> list[list[Value]]:
     width = next(iter(given.values()))[0].type.count
-    emitter = Emitter(args, graph, outputs, width, effects=["flag"])
+    fixed = outline(graph, outputs, ["flag"], TableWriter(is_flexible=False))
+    emitter = Emitter(args, fixed, Sizes(), width)
     for x, entries in given.items():
-        emitter.vectors(x).copy(Vectors.of(entries))
+        emitter.vectors(graph.inputs.index(x)).copy(Vectors.of(entries))
     return [vectors.values() for vectors in emitter.run()]

@@ -39,7 +39,7 @@ class _Function:
         self.entry = ir.IRBuilder(function.append_basic_block())  # for allocations
         self.body = function.append_basic_block()
         self.builder = ir.IRBuilder(self.body)
-        self.heap: list[ir.Value] = []  # to be freed on return
+        self.heap: list[ir.Value] = []  # variables that hold what is freed on return, or null
 
 
 @contextlib.contextmanager
@@ -50,7 +50,8 @@ def define(function: ir.Function, real: ir.Type) -> Iterator[None]:
     try:
         yield
         current.entry.branch(current.body)
-        for memory in current.heap:
+        for slot in current.heap:
+            memory = current.builder.load(slot, typ=ADDRESS)
             current.builder.call(_declare("free", ir.VoidType(), [ADDRESS]), [memory])
         current.builder.ret_void()
     finally:
@@ -357,6 +358,12 @@ class Pointer:
         """Store a scalar, or all the lanes of a vector side by side."""
         builder().store(constant(x, self.element).ir, (self + offset).ir, align=1)
 
+    def unchanging(self) -> Value:
+        """Load what nothing writes while the kernel runs, so that LLVM may do it before a loop."""
+        load = builder().load(self.ir, typ=self.element, align=1)
+        load.set_metadata("invariant.load", builder().module.add_metadata([]))
+        return Value(load)
+
     def vector(self, offset: Operand, width: int) -> Value:
         """Load `width` neighbours."""
         type = lanes(width, self.element)
@@ -371,23 +378,48 @@ class Pointer:
         return ~Value(builder().ptrtoint(self.ir, INTEGER)).equals(0)
 
 
-def scratch(count: int) -> Pointer:
+def scratch(count: Index) -> Pointer:
     """Memory for `count` reals, private to the thread and not initialised.
 
-    It is set aside once, when the function is entered, wherever in the function this is called.
+    It is set aside once for each call of the function, wherever in the function this is called.
+    So a count that is known only at run time must not change within that call.
     """
     current = _Function.stack[-1]
     entry = current.entry
+    if isinstance(count, Value):
+        slot = entry.alloca(ADDRESS)
+        entry.store(ADDRESS(None), slot)
+        current.heap.append(slot)
+        with when(~Pointer(builder().load(slot, typ=ADDRESS)).given()):
+            builder().store(_allocate(builder(), (count * itemsize()).ir), slot)
+        return _aligned(builder(), builder().load(slot, typ=ADDRESS))
+
     size = count * itemsize()
     if size <= _MOST_ON_STACK:
         memory = entry.alloca(ir.ArrayType(real(), count))
         memory.align = _CACHE_LINE
         memory.type = ADDRESS  # llvmlite still gives an allocation a typed pointer
         return Pointer(memory)
-    memory = entry.call(_declare("malloc", ADDRESS, [INTEGER]), [INTEGER(size + _CACHE_LINE)])
-    current.heap.append(memory)
-    padding = entry.and_(entry.neg(entry.ptrtoint(memory, INTEGER)), INTEGER(_CACHE_LINE - 1))
-    return Pointer(entry.gep(memory, [padding], source_etype=ir.IntType(8)))
+    memory = _allocate(entry, INTEGER(size))
+    current.heap.append(entry.alloca(ADDRESS))
+    entry.store(memory, current.heap[-1])
+    return _aligned(entry, memory)
+
+
+def _allocate(at: ir.IRBuilder, size: ir.Value) -> ir.Value:
+    """`size` bytes on the heap, and enough more to align them."""
+    return at.call(_declare("malloc", ADDRESS, [INTEGER]), [at.add(size, INTEGER(_CACHE_LINE))])
+
+
+def _aligned(at: ir.IRBuilder, memory: ir.Value) -> Pointer:
+    padding = at.and_(at.neg(at.ptrtoint(memory, INTEGER)), INTEGER(_CACHE_LINE - 1))
+    return Pointer(at.gep(memory, [padding], source_etype=ir.IntType(8)))
+
+
+def copy_reals(target: Pointer, source: Pointer, count: Value) -> None:
+    """By the C library, which moves whole registers however narrow the lanes are."""
+    move = _declare("memmove", ADDRESS, [ADDRESS, ADDRESS, INTEGER])
+    builder().call(move, [target.ir, source.ir, (count * itemsize()).ir])
 
 
 def table(values: Sequence[float] | np.ndarray, element: ir.Type | None = None) -> Pointer:
@@ -404,7 +436,8 @@ def table(values: Sequence[float] | np.ndarray, element: ir.Type | None = None) 
     array.global_constant = True
     array.linkage = "private"
     array.align = 8
-    return Pointer(builder().inttoptr(builder().ptrtoint(array, INTEGER), ADDRESS), element)
+    entry = _Function.stack[-1].entry  # so that the address is there in every branch
+    return Pointer(entry.inttoptr(entry.ptrtoint(array, INTEGER), ADDRESS), element)
 
 
 # Control flow
@@ -438,13 +471,27 @@ def loop(start: Index, stop: Index, step: int = 1) -> Iterator[Value]:
         index.value += step
 
 
-def spans(count: int, size: int, start: Index = 0) -> Iterator[tuple[Index, int]]:
+def each(count: Index) -> Iterator[Index]:
+    """Loop over `range(count)`, without the code of a loop for a single pass."""
+    if count == 1:
+        return iter([0])
+    return loop(0, count)
+
+
+def spans(count: Index, size: int, start: Index = 0) -> Iterator[tuple[Index, int]]:
     """Cover `range(start, count)` in pieces, each given by its first index and its length.
 
-    Those of `size` are a loop at run time, and a shorter one may follow. `size` must divide
-    `start`.
+    Those of `size` are a loop at run time, and a shorter one may follow. If the count is known
+    only at run time, a loop over single indices follows instead. `size` must divide `start`.
     """
     whole = count - count % size
+    if isinstance(count, Value):
+        for index in loop(start, whole, size):
+            yield index, size
+        if size > 1:
+            for index in loop(whole, count):
+                yield index, 1
+        return
     if whole:
         for index in loop(start, whole, size):
             yield index, size

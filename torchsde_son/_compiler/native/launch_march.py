@@ -14,20 +14,20 @@ from .loading import compile_kernel, loader
 from .signature import Slots
 
 if TYPE_CHECKING:
-    from .march import Routine
+    from .routine import Code, Routine
 
 
 @loader
-def _kernel(dtype: torch.dtype, routine: "Routine", backward: bool) -> Kernel | None:
+def _kernel(dtype: torch.dtype, code: "Code", backward: bool) -> Kernel | None:
     from . import march
 
     if backward:
-        return compile_kernel(march.backward, dtype, routine)
-    return compile_kernel(march.forward, dtype, routine)
+        return compile_kernel(march.backward, dtype, code)
+    return compile_kernel(march.forward, dtype, code)
 
 
 class March:
-    """The kernels of a `march.Routine`, each compiled when it is first needed."""
+    """The kernels of a `Routine`, each compiled when it is first needed."""
 
     def __init__(self, routine: "Routine", dtype: torch.dtype) -> None:
         self.routine = routine
@@ -44,18 +44,19 @@ class March:
 
         Args:
             slots: The states to keep.
-            sources: A tensor for each of the routine's sources, of the shape `source.axes()`.
+            sources: A tensor for each of the routine's sources, as `Source.shape` says.
             parts: The first state, as `(batch, *part.shape)` for each part.
             twin: `twin(*sources, *parts)` gives the same states in plain torch.
 
         Returns:
             The kept states part by part, and the flags; or None if the kernel cannot serve.
         """
-        kernel = _kernel(self.dtype, self.routine, backward=False)
+        code, table = self.routine.forward
+        kernel = _kernel(self.dtype, code, backward=False)
         if kernel is None:
             return None
         differentiated = needs_gradient(*sources, *parts)
-        launched = kernel(slots, *sources, *parts, differentiated)
+        launched = kernel(table, slots, *sources, *parts, differentiated)
         if launched is None:
             return None
         (*paths, trail), flags = launched
@@ -75,10 +76,13 @@ class March:
         self, slots: Slots, sources: Sequence[Tensor], trail: Tensor, grads: Sequence[Tensor]
     ) -> Gradients | None:
         """The gradients of the sources and then of the parts, given those of the kept states."""
-        kernel = _kernel(self.dtype, self.routine, backward=True)
+        if self.routine.backward is None:
+            return None
+        code, table = self.routine.backward
+        kernel = _kernel(self.dtype, code, backward=True)
         if kernel is None:
             return None
-        launched = kernel(slots, *sources, trail, *grads)
+        launched = kernel(table, slots, *sources, trail, *grads)
         if launched is None:
             return None
         outputs, _ = launched

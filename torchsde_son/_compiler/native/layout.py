@@ -7,6 +7,7 @@ import math
 from array import array
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,9 +23,13 @@ from .signature import (
     Signature,
     Slots,
     Strided,
+    Tabled,
 )
+from .table import Entry, Table
 
-Argument = Tensor | Slots | range | float | None
+Argument = Tensor | Slots | Table | range | float | None
+
+SUMMARISED = (Slots, Table, range, bool)
 
 _WORK_PER_THREAD = 10_000  # nanoseconds; waking a thread for less does not pay
 
@@ -34,7 +39,7 @@ class Misfit(Exception):
 
 
 def summary(x: Argument) -> object:
-    """All that a layout depends on, of an argument that is `Slots`, a `range` or a `bool`."""
+    """All that a layout depends on, of an argument whose type is among the `SUMMARISED`."""
     if type(x) is Slots:
         return len(x.of_step), len(x.kept)
     return x
@@ -51,6 +56,7 @@ class Layout:
         tensors: `(position, word, span, copied)`. `span` counts the elements from the tensor's
             first to its last, and `copied` says that the kernel needs a contiguous copy.
         numbers, slots, defaults: `(position, word)` of numbers, of `Slots` and of None.
+        tables: `(table, word)`. A layout holds only for the very same table.
         outputs: `(word, shape, strides)`. The shape is None for an output that is not wanted.
         summaries: `(position, summary)` of the other arguments that the layout depends on.
         has_same_tensors: The gate's quick test that tensors are like the last ones.
@@ -83,6 +89,7 @@ class Layout:
         self.tensors: list[tuple[int, int, int, bool]] = []
         self.numbers: list[tuple[int, int]] = []
         self.slots: list[tuple[int, int]] = []
+        self.tables: list[tuple[Table, int]] = []
         self.defaults: list[tuple[int, int]] = []
         for position, declared in enumerate(inputs):
             self._add_input(declared, position, given[position])
@@ -96,9 +103,7 @@ class Layout:
                 self.outputs.append((self._add_word(), shape, contiguous_strides(shape)))
 
         self.summaries = [
-            (position, summary(x))
-            for position, x in enumerate(given)
-            if type(x) in (Slots, range, bool)
+            (position, summary(x)) for position, x in enumerate(given) if type(x) in SUMMARISED
         ]
         self.has_same_tensors: Callable[..., bool] = lambda *tensors: False
 
@@ -125,6 +130,8 @@ class Layout:
             self.numbers.append((position, word))
         elif isinstance(declared, Keeps):
             self.slots.append((position, word))
+        elif isinstance(x, Table):
+            self.tables.append((x, word))
 
 
 class _Lengths:
@@ -133,6 +140,7 @@ class _Lengths:
     def __init__(self) -> None:
         self.named: dict[str, int] = {}
         self._leading: tuple[int, ...] | None = None  # what `...` stands for
+        self._entries = np.zeros(0, np.int32)  # of the table
 
     def take_from(self, declared: InputDeclaration, x: Argument, dtype: torch.dtype) -> None:
         """Check one input against its declaration and against the lengths known so far."""
@@ -141,7 +149,10 @@ class _Lengths:
             return
         if isinstance(declared, Strided) and (is_tensor or x is None):
             return  # it broadcasts, so it is checked once all the lengths are known
-        if isinstance(declared, Length) and type(x) is range:
+        if isinstance(declared, Tabled) and type(x) is Table and x.code == declared.code:
+            self._entries = x.words
+            self.named["work"] = x.work
+        elif isinstance(declared, Length) and type(x) is range:
             self._match((declared.axis,), (len(x),))
         elif isinstance(declared, Keeps) and type(x) is Slots:
             self._match(declared.axes, (len(x.of_step), len(x.kept)))
@@ -152,8 +163,10 @@ class _Lengths:
 
     def complete(self, signature: Signature, threads: int) -> None:
         """Add the lengths that no argument gives."""
+        for name, derive in signature.derived.items():
+            self._match((name,), (derive(self.named),))
         batch = self.named["batch"]
-        work = signature.cost * batch * self.named.get("steps", 1)
+        work = signature.cost * batch * self.named.get("steps", 1) * self.named.get("work", 1)
         shares = max(1, min(threads, int(work / _WORK_PER_THREAD)))
         self._match(("shares", "tiles"), (shares, math.ceil(batch / signature.width)))
 
@@ -164,6 +177,8 @@ class _Lengths:
                 shape.append(axis)
             elif isinstance(axis, str):
                 shape.append(self.named[axis])
+            elif isinstance(axis, Entry):
+                shape.append(int(self._entries[axis.position]))
             else:
                 shape.extend(self._leading or ())
         return tuple(shape)
@@ -182,7 +197,7 @@ class _Lengths:
             if isinstance(axis, str):
                 if length == 0 or self.named.setdefault(axis, length) != length:
                     raise Misfit
-            elif axis != length:
+            elif self.shape((axis,)) != (length,):
                 raise Misfit
 
 

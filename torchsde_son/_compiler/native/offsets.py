@@ -1,62 +1,98 @@
-"""Turns an array of offsets that is known at compile time into code that looks one up."""
+"""Describes an array of offsets by strides, and by lists where it has none."""
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from .language import INTEGER, WORD, Index, Pointer, Value, table
-
-Lookup = Callable[..., Index]
+from .table import Entry, Size, TableWriter
 
 
-class Offsets:
-    """Makes look-ups for one kernel. Those that need equal tables share one."""
+class Listed(NamedTuple):
+    """The term `integers[sum(strides * indices)]` of an offset."""
 
-    def __init__(self) -> None:
-        self._tables: dict[bytes, Pointer] = {}
+    integers: bytes | Entry
+    strides: tuple[Size, ...]
 
-    def lookup(self, offsets: np.ndarray) -> Lookup:
-        """The function `offsets[indices]`, for indices that may be known only at run time.
 
-        It is a sum with one term for each axis where the offsets allow that, which is nearly
-        always. Otherwise it reads a table of them all.
-        """
-        first = int(offsets.flat[0])
-        lines = []
-        as_sum = np.full(offsets.shape, first)
-        grids: tuple[np.ndarray, ...] = np.indices(offsets.shape, sparse=True)
-        for axis, grid in enumerate(grids):
-            line = np.moveaxis(offsets, axis, 0).reshape(offsets.shape[axis], -1)[:, 0] - first
-            lines.append(line)
-            as_sum += line[grid]
-        if (as_sum != offsets).any():
-            position = self.lookup(np.arange(offsets.size).reshape(offsets.shape))
-            flat = self._along(offsets.ravel())
-            return lambda *indices: flat(position(*indices))
+class Offsets(NamedTuple):
+    """The offset at some indices is `start + first + sum(strides * indices)`, plus the `lists`."""
 
-        terms = [self._along(line) for line in lines]
+    start: Size
+    first: Size
+    strides: tuple[Size, ...] = ()
+    lists: tuple[Listed, ...] = ()
 
-        def offset(*indices: Index) -> Index:
-            total: Index = first
-            for term, index in zip(terms, indices, strict=True):
-                total = total + term(index)
-            return total
 
-        return offset
+def describe(
+    table: TableWriter, offsets: np.ndarray, start: Size = 0, arrays: np.ndarray | None = None
+) -> Offsets:
+    """The `offsets`, counted from `start`.
 
-    def _along(self, line: np.ndarray) -> Callable[[Index], Index]:
-        """`line[index]`: by a stride if it has one, and otherwise by a table."""
-        stride = int(line[min(1, len(line) - 1)])
-        if (line == stride * np.arange(len(line))).all():
-            return lambda index: index * stride
-        key = line.tobytes()
-        if key not in self._tables:
-            self._tables[key] = table(line, WORD)
-        entries = self._tables[key]
+    Args:
+        arrays: For each offset, a number for the array in which it lies, if there are several and
+            they may move. A stride from one to another would be a coincidence, and is not used.
+    """
+    first = int(offsets.flat[0])
+    strides: list[Size] = []
+    irregular = []
+    for axis in range(offsets.ndim):
+        stride = _stride(offsets, axis)
+        if stride is None or (arrays is not None and _stride(arrays, axis) != 0):
+            irregular.append(axis)
+            stride = 0
+        strides.append(table.size(stride))
 
-        def entry(index: Index) -> Index:
-            if isinstance(index, Value):
-                return entries[index].cast("sext", INTEGER)
-            return int(line[index])
+    lists = []
+    if irregular:
+        rest = _along(offsets, irregular)
+        groups = [irregular]
+        if len(irregular) > 1 and _is_sum_of_lines(rest - first, arrays):
+            groups = [[axis] for axis in irregular]
+        for axes in groups:
+            terms = _along(rest, axes)
+            # Counted from the least, the lists for the entries of a row of matrices are all one.
+            base = terms.flat[0]
+            if arrays is None:
+                base = terms.min()
+            first += int(base - terms.flat[0])
+            lists.append(_listed(table, terms - base))
+    return Offsets(start, table.size(first), tuple(strides), tuple(lists))
 
-        return entry
+
+def _stride(x: np.ndarray, axis: int) -> int | None:
+    """The difference between neighbours along an axis, if it is the same everywhere."""
+    if x.shape[axis] == 1:
+        return 0
+    x = x.swapaxes(0, axis)
+    steps = x[1:] - x[:-1]
+    stride = int(steps.flat[0])
+    if np.count_nonzero(steps != stride):
+        return None
+    return stride
+
+
+def _along(x: np.ndarray, axes: list[int]) -> np.ndarray:
+    """`x` with each of the other axes cut to its first entry."""
+    return x[tuple(slice(None) if axis in axes else slice(1) for axis in range(x.ndim))]
+
+
+def _is_sum_of_lines(offsets: np.ndarray, arrays: np.ndarray | None) -> bool:
+    """Whether offsets that begin at zero are a sum with one term for each axis."""
+    axes = range(offsets.ndim)
+    if arrays is not None and sum(_stride(arrays, axis) != 0 for axis in axes) > 1:
+        return False
+    return np.array_equal(sum(_along(offsets, [axis]) for axis in axes), offsets)
+
+
+def _listed(table: TableWriter, offsets: np.ndarray) -> Listed:
+    strides: list[Size] = []
+    for axis, length in enumerate(offsets.shape):
+        stride = math.prod(offsets.shape[axis + 1 :])
+        if length == 1:
+            strides.append(0)
+        elif stride == 1:
+            strides.append(1)
+        else:
+            strides.append(table.varying(stride))
+    return Listed(table.integers(offsets.ravel()), tuple(strides))

@@ -1,15 +1,18 @@
 """How a kernel declares its arguments. The gate holds every launch against the declaration.
 
-An axis is a number or a name. A name takes its length from the first argument that has it. A shape
-may begin with `...`, for any leading axes, which together have the length "batch".
+An axis is a number, a name, or an entry of the kernel's table. A name takes its length from the
+first argument that has it. A shape may begin with `...`, for any leading axes, which together have
+the length "batch".
 """
 
 from collections.abc import Callable, Mapping
-from types import EllipsisType
+from types import EllipsisType, MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 import torch
+
+from .table import Entry
 
 # A launch passes 64-bit words: a header, the lengths, the strides, the inputs and the outputs.
 TICKET = 0  # the counter from which threads draw their shares of the work
@@ -17,7 +20,7 @@ FLAGS = 1  # what the kernel tells its caller
 SHARES = 2  # into how many shares the work is divided
 HEADER = 3  # the number of these words
 
-Axes = tuple[int | str | EllipsisType, ...]
+Axes = tuple[int | str | Entry | EllipsisType, ...]
 
 
 class Reads(NamedTuple):
@@ -49,6 +52,12 @@ class Keeps(NamedTuple):
     axes: Axes = ("steps", "kept")
 
 
+class Tabled(NamedTuple):
+    """A `Table` that was written for the code of this name. It must be the first argument."""
+
+    code: str
+
+
 class Number(NamedTuple):
     """A float or an integer. No address may depend on it."""
 
@@ -61,7 +70,7 @@ class Length(NamedTuple):
     axis: str
 
 
-InputDeclaration = Reads | Strided | Keeps | Length | Number
+InputDeclaration = Reads | Strided | Keeps | Tabled | Length | Number
 Declaration = InputDeclaration | Writes
 
 
@@ -69,12 +78,14 @@ class Signature(NamedTuple):
     """The arguments by name, and the kernel's cost, by which the gate chooses how many threads.
 
     Two lengths need no argument: "shares" counts those threads, and "tiles" is "batch" over
-    `width`, rounded up.
+    `width`, rounded up. Others may be `derived` from those that the arguments give. If there is a
+    length "work", as there is with a table, the cost is that of each unit of it.
     """
 
     arguments: Mapping[str, Declaration]
     cost: float  # nanoseconds for each "batch" and each of the "steps", roughly
     width: int = 1
+    derived: Mapping[str, Callable[[Mapping[str, int]], int]] = MappingProxyType({})
 
     def inputs(self) -> dict[str, InputDeclaration]:
         return {name: x for name, x in self.arguments.items() if not isinstance(x, Writes)}
@@ -86,7 +97,7 @@ class Signature(NamedTuple):
         """The names of the axes, in the order in which the kernel receives their lengths."""
         names = {"batch"}
         for declared in self.arguments.values():
-            if not isinstance(declared, Number | Length):
+            if not isinstance(declared, Number | Length | Tabled):
                 names.update(axis for axis in declared.axes if isinstance(axis, str))
         return sorted(names)
 

@@ -1,50 +1,83 @@
-"""Where each number of a graph is kept while a kernel runs, and how arrays of them are read.
+"""Where each number of a graph is kept while a kernel runs, and how an operand says so.
 
 Scalars stay in registers, and so does what one loop both computes and uses. Inputs that all samples
 share are read where they are. All else has a place in one block of scratch memory.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..graph.graph import Graph, Input
-from .language import Index, Pointer, Value, concatenate, constant, lanes
-from .offsets import Offsets
+from ..graph.graph import Graph
+from .offsets import Offsets, describe
 from .schedule import Schedule
-from .tiles import Vectors
+from .table import LONGEST_FIXED, Entry, Size, TableWriter
 
-MOST_UNROLLED = 64  # entries of an output, beyond which a loop collects it
+_MOST_UNROLLED = 64  # entries of an output, beyond which a loop collects it
 
-Reader = Callable[..., Value]
-Writer = Callable[..., None]
+
+class Constant(NamedTuple):
+    value: float | Entry
+
+
+class Register(NamedTuple):
+    """The result of a scalar task. They are numbered in their order."""
+
+    number: int
+
+
+class Shared(NamedTuple):
+    """Entries of an input that all samples share, which is given by its index."""
+
+    input: int
+    offsets: Offsets
+
+
+class Copy(NamedTuple):
+    """Puts `count` numbers that are common to all samples at their places in scratch memory."""
+
+    count: Size  # type: ignore[assignment]
+    source: Constant | Shared
+    places: Offsets
+
+
+class Stored(NamedTuple):
+    """Numbers in scratch memory, once the `copies` are made."""
+
+    places: Offsets
+    copies: tuple[Copy, ...] = ()
+
+
+# One whose offsets have no axes is a single number, whatever the indices at which it is read.
+Operand: TypeAlias = Constant | Register | Shared | Stored
 
 
 class Storage:
-    """The numbers of one tile of samples.
+    """The numbers of one tile of samples. An array is an input, or the results of one task.
 
     Attributes:
-        width: The number of samples, each of which has a lane.
-        scalars: By id, the results of scalar tasks so far.
-        shared: The address of each input that all samples share. The kernel fills it in.
+        size: How many places the scratch memory has.
     """
 
     def __init__(
-        self, graph: Graph, schedule: Schedule, outputs: Sequence[np.ndarray], width: int
+        self, graph: Graph, schedule: Schedule, outputs: Sequence[np.ndarray], table: TableWriter
     ) -> None:
-        self.width = width
-        self.scalars: dict[int, Value] = {}
-        self.shared: dict[Input, Pointer] = {}
-        self.offsets = Offsets()
         self._graph = graph
+        self._table = table
+        self._registers: dict[int, Register] = {}  # by id
+        self._array_of = np.arange(graph.count)  # the first id of each id's array
         self._input_of = np.full(graph.count, -1)
         self._is_common = np.zeros(graph.count, bool)  # to all samples: a constant, or shared
         self._is_common[list(graph.constants)] = True
         for index, x in enumerate(graph.inputs):
-            self._input_of[x.ids()] = index
-            self._is_common[x.ids()] = x.shared
+            ids = slice(x.first, x.first + x.count)
+            self._input_of[ids] = index
+            self._is_common[ids] = x.shared
+            if not x.shared:
+                self._array_of[ids] = x.first
         self._place = np.full(graph.count, -1)
-        self._memory = Vectors(self._assign_places(schedule, outputs), width)
+        self.size = self._assign_places(schedule, outputs)
 
     # Planning
 
@@ -57,7 +90,11 @@ class Storage:
         is_array = np.zeros(self._graph.count, bool)
         for stage in schedule.stages:
             for task in stage:
-                is_array[task.results] = not task.is_scalar
+                if task.is_scalar:
+                    self._registers[int(task.results[0])] = Register(len(self._registers))
+                elif len(task.results):
+                    is_array[task.results] = True
+                    self._array_of[task.results] = task.results[0]
         last_read = self._last_reads(schedule, outputs, is_array)
 
         is_permanent = (last_read >= 0) & ~is_array
@@ -84,8 +121,11 @@ class Storage:
         last_read = np.full(self._graph.count, -1)
 
         def note(ids: np.ndarray, stage: int, one_by_one: bool) -> None:
-            if one_by_one or _is_uniform(ids):
+            if one_by_one:
                 last_read[ids[is_array[ids]]] = stage
+            elif _is_uniform(ids):
+                if is_array[ids.flat[0]]:
+                    last_read[ids.flat[0]] = stage
             elif self.shared_input(ids) is None:
                 last_read[ids] = stage
 
@@ -95,79 +135,92 @@ class Storage:
                     if not schedule.is_passed_on(ids, index):
                         note(ids, index, one_by_one=False)
         for ids in outputs:
-            note(ids, len(schedule.stages), one_by_one=len(ids) <= MOST_UNROLLED)
+            note(ids, len(schedule.stages), one_by_one=self.is_unrolled(ids))
         return last_read
 
-    def shared_input(self, ids: np.ndarray) -> Input | None:
-        """The shared input that holds all these ids, if there is one."""
-        found = self._input_of[ids]
-        if not found.min() == found.max() >= 0:
+    def is_unrolled(self, output: np.ndarray) -> bool:
+        """Whether an output is collected one scalar at a time."""
+        return len(output) <= _MOST_UNROLLED and self._table.is_fixed(len(output))
+
+    def shared_input(self, ids: np.ndarray) -> int | None:
+        """The index of the shared input that holds all these ids, if there is one."""
+        index = int(self._input_of[ids.flat[0]])
+        if index < 0 or not self._graph.inputs[index].shared:
             return None
-        x = self._graph.inputs[found.flat[0]]
-        if not x.shared:
+        if (self._input_of[ids] != index).any():
             return None
-        return x
+        return index
 
-    # Reading and writing
+    # Describing
 
-    def vectors(self, ids: np.ndarray) -> Vectors:
-        """The memory of a whole input, or of all the results of a task."""
-        return self._memory.part(int(self._place[ids[0]]), len(ids))
+    def start(self, id: int) -> Size | None:
+        """The place of the array that begins with this id, if it has one."""
+        if self._place[id] < 0:
+            return None
+        return self._table.varying(int(self._place[id]), key=(self, id))
 
-    def has_place(self, id: int) -> bool:
-        return bool(self._place[id] >= 0)
+    def operand(self, ids: np.ndarray) -> Operand:
+        if _is_uniform(ids):
+            return self.scalar(int(ids.flat[0]))
+        if self.shared_input(ids) is not None:
+            return self.shared(ids)
+        return Stored(self.places(ids), self._copies(ids))
 
-    def scalar(self, id: int) -> Value:
-        """One number, in every sample's lane."""
-        if id in self.scalars:
-            return self.scalars[id]
-        if id in self._graph.constants:
-            return constant(self._graph.constants[id], lanes(self.width))
+    def scalar(self, id: int) -> Operand:
+        if id in self._registers:
+            return self._registers[id]
         if self._is_common[id]:
-            x = self._graph.inputs[self._input_of[id]]
-            return constant(self.shared[x][id - x.first], lanes(self.width))
-        return self._memory[int(self._place[id])]
+            return self._common(id)
+        return Stored(Offsets(*self._start_and_offset(id)))
 
-    def reader(self, ids: np.ndarray) -> Reader:
-        """A function from indices, which may be known only at run time, to that entry of `ids`.
+    def shared(self, ids: np.ndarray) -> Shared:
+        """For ids within one shared input."""
+        index = self.shared_input(ids)
+        assert index is not None, "they lie within one shared input"
+        return Shared(index, describe(self._table, ids - self._graph.inputs[index].first))
 
-        Make it before the loop that calls it.
-        """
-        if _is_uniform(ids):
-            value = self.scalar(int(ids.flat[0]))
-            return lambda *indices: value
-        x = self.shared_input(ids)
-        if x is not None:
-            start = self.shared[x]
-            within = self.offsets.lookup(ids - x.first)
-            return lambda *indices: constant(start[within(*indices)], lanes(self.width))
-        for id in np.unique(ids[self._is_common[ids]]).tolist():
-            self._memory[int(self._place[id])] = self.scalar(id)
-        place = self.offsets.lookup(self._place[ids])
-        return lambda *indices: self._memory[place(*indices)]
+    def places(self, ids: np.ndarray) -> Offsets:
+        """For ids that all have a place."""
+        first_of_array = int(self._array_of[ids.flat[0]])
+        start = self.start(first_of_array)
+        assert start is not None, "what is read from memory has a place there"
+        arrays = None
+        if self._table.is_flexible:
+            arrays = self._array_of[ids]
+            if (arrays == first_of_array).all():
+                arrays = None
+            else:  # the entries of a shared input move together
+                arrays = np.where(self._input_of[ids] < 0, arrays, -1 - self._input_of[ids])
+        return describe(self._table, self._place[ids] - self._place[first_of_array], start, arrays)
 
-    def packed_reader(self, ids: np.ndarray, pack: int) -> Callable[[Index], Value]:
-        """As `reader` for flat `ids`, but it gives `pack` neighbouring entries in one vector."""
-        read = self.reader(ids)
-        if _is_uniform(ids):
-            # A new `Value`, since functions may remember their results by their operand, and a
-            # result from within one loop is not there in another.
-            repeated = Value(concatenate([read(0)] * pack).ir)
-            return lambda index: repeated
-        places = self._place[ids]
-        if self.shared_input(ids) is None and (np.diff(places) == 1).all():
-            start = self.vectors(ids).data
-            return lambda index: start.vector(index * self.width, pack * self.width)
-        return lambda index: concatenate([read(index + i) for i in range(pack)])
+    def _start_and_offset(self, id: int) -> tuple[Size, Size]:
+        first_of_array = int(self._array_of[id])
+        start = self.start(first_of_array)
+        assert start is not None, "what is read from memory has a place there"
+        return start, self._table.size(int(self._place[id] - self._place[first_of_array]))
 
-    def writer(self, ids: np.ndarray) -> Writer:
-        """A function that takes a value and indices, and stores it as that entry of `ids`."""
-        place = self.offsets.lookup(self._place[ids])
+    def _common(self, id: int) -> Constant | Shared:
+        if id in self._graph.constants:
+            return Constant(self._table.real(self._graph.constants[id]))
+        index = int(self._input_of[id])
+        return Shared(index, Offsets(0, self._table.size(id - self._graph.inputs[index].first)))
 
-        def write(value: Value, *indices: Index) -> None:
-            self._memory[place(*indices)] = value
-
-        return write
+    def _copies(self, ids: np.ndarray) -> tuple[Copy, ...]:
+        """Those that bring the common numbers among the ids into scratch memory."""
+        common = ids[self._is_common[ids]]
+        if not len(common):
+            return ()
+        common = np.unique(common)
+        copies = []
+        for index in np.unique(self._input_of[common]).tolist():
+            these = common[self._input_of[common] == index]
+            if index >= 0 and len(these) > LONGEST_FIXED:
+                count = self._table.size(len(these))
+                copies.append(Copy(count, self.shared(these), self.places(these)))
+                continue
+            for id in these.tolist():
+                copies.append(Copy(1, self._common(id), Offsets(*self._start_and_offset(id))))
+        return tuple(copies)
 
 
 class _Heap:
@@ -196,4 +249,7 @@ class _Heap:
 
 
 def _is_uniform(ids: np.ndarray) -> bool:
-    return bool((ids == ids.flat[0]).all())
+    first = ids.flat[0]
+    if ids.flat[-1] != first:
+        return False
+    return ids.size == 1 or bool((ids == first).all())

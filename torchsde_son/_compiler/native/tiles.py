@@ -13,6 +13,7 @@ from .language import (
     Value,
     concatenate,
     constant,
+    copy_reals,
     lane_numbers,
     lanes,
     loop,
@@ -25,10 +26,17 @@ from .language import (
 _MOST_UNROLLED = 16  # entries of a row; longer ones take too long to compile
 
 
+def indices(count: Index) -> Iterator[Index]:
+    """Loop over `range(count)`, at compile time if it is short."""
+    if isinstance(count, int) and count <= _MOST_UNROLLED:
+        return iter(range(count))
+    return loop(0, count)
+
+
 class Vectors:
     """`count` vectors of `width` lanes, side by side, in scratch memory unless `data` is given."""
 
-    def __init__(self, count: int, width: int, data: Pointer | None = None) -> None:
+    def __init__(self, count: Index, width: int, data: Pointer | None = None) -> None:
         self.count = count
         self.width = width
         self.data = data or scratch(count * width)
@@ -47,23 +55,25 @@ class Vectors:
         self.data[index * self.width] = constant(x, lanes(self.width))
 
     def values(self) -> list[Value]:
+        assert isinstance(self.count, int), "their number is known at compile time"
         return [self[i] for i in range(self.count)]
 
     def indices(self) -> Iterator[Index]:
         """Loop over the vectors, at compile time if they are few."""
-        if self.count <= _MOST_UNROLLED:
-            return iter(range(self.count))
-        return loop(0, self.count)
+        return indices(self.count)
 
     def clear(self) -> None:
         for i in self.indices():
             self[i] = 0.0
 
     def copy(self, source: Vectors) -> None:
+        if isinstance(self.count, Value):
+            copy_reals(self.data, source.data, self.count * self.width)
+            return
         for i in self.indices():
             self[i] = source[i]
 
-    def part(self, start: int, count: int) -> Vectors:
+    def part(self, start: Index, count: Index) -> Vectors:
         """Some of the vectors, in the same memory."""
         return Vectors(count, self.width, self.data + start * self.width)
 
@@ -75,7 +85,7 @@ class Tile:
     a full tile move as vectors and are transposed in registers. Others move number by number.
     """
 
-    def __init__(self, index: Value, batch: Value, width: int, group: int = 1) -> None:
+    def __init__(self, index: Value, batch: Value, width: int, group: Index = 1) -> None:
         self.index = index
         self.width = width
         self.type = lanes(width)
@@ -95,21 +105,21 @@ class Tile:
     def fetch(self, into: Vectors, rows: Pointer, row_stride: Index, stride: Index = 1) -> None:
         """Read each item's entries, given the strides between rows and within them."""
         count = into.count
-        row_length = count * self._group
         row_stride = constant(row_stride, INTEGER)
         stride = constant(stride, INTEGER)
 
         is_shared = row_stride.equals(0)
-        if self._group > 1:
+        if self._group != 1:
             is_shared &= stride.equals(0)
         with when(is_shared):
             for j in into.indices():
                 into[j] = rows[stride * j]
 
         is_done = is_shared
-        if count <= _MOST_UNROLLED:
+        if isinstance(count, int) and count <= _MOST_UNROLLED:
+            row_length = count * self._group
             is_packed = self._is_full & row_stride.equals(row_length)
-            if row_length > 1:
+            if row_length != 1:
                 is_packed &= stride.equals(1)
             with when(is_packed):
                 block = rows.vector(self.first * count, self.width * count)
@@ -126,10 +136,11 @@ class Tile:
                     buffer.data[lane + j * self.width] = row[stride * j]
             into.copy(buffer)
 
-    def put(self, source: Vectors, rows: Pointer, row_stride: int) -> None:
-        """The reverse of `fetch`. Spare lanes are dropped."""
+    def put(self, source: Vectors, rows: Pointer, gap: int = 0) -> None:
+        """The reverse of `fetch`, with `gap` entries between rows. Spare lanes are dropped."""
         count = source.count
-        if count > _MOST_UNROLLED or row_stride != count * self._group:
+        row_stride = count * self._group + gap
+        if isinstance(count, Value) or count > _MOST_UNROLLED or gap:
             self._put_one_by_one(source, rows, row_stride)
             return
         with when(self._is_full):
@@ -139,7 +150,7 @@ class Tile:
         with when(~self._is_full):
             self._put_one_by_one(source, rows, row_stride)
 
-    def _put_one_by_one(self, source: Vectors, rows: Pointer, row_stride: int) -> None:
+    def _put_one_by_one(self, source: Vectors, rows: Pointer, row_stride: Index) -> None:
         buffer = Vectors(source.count, self.width)  # so that `source` may live in registers
         buffer.copy(source)
         for lane in loop(0, minimum(self._items - self.first, self.width)):
@@ -163,7 +174,7 @@ class Tile:
     def store(self, pointer: Pointer, slot: Index, values: Sequence[Value], spare: int = 0) -> None:
         """The reverse of `load`, where each sample's row has `spare` more entries at its end."""
         row_stride = len(values) * self._group + spare
-        self.put(Vectors.of(values), pointer + self._batch * slot * row_stride, row_stride)
+        self.put(Vectors.of(values), pointer + self._batch * slot * row_stride, spare)
 
 
 def tiles(args: Arguments, width: int) -> Iterator[Tile]:
