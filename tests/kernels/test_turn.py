@@ -67,7 +67,8 @@ def test_kernel_equals_plain(kind, n, dtype, world, steps):
 
 @pytest.mark.parametrize("n", [2, 3, 5])
 @pytest.mark.parametrize(
-    ("steps", "axes", "vector_dim"), [(19, (3,), 0), (None, (), 3), (None, (2,), 1)]
+    ("steps", "axes", "vector_dim"),
+    [(19, (3,), 0), (None, (), 3), (None, (2,), 1), (19, (17,), 0), (None, (29,), 1)],
 )
 def test_several_rotations_and_a_vector(n, steps, axes, vector_dim):
     compare("split", n, F64, False, steps, axes, vector_dim)

@@ -15,6 +15,7 @@ from .._compiler.native.flags import HALVED, UNFIT
 from .._compiler.native.joining import Gradients, attach, needs_gradient
 from .._compiler.native.loading import compile_kernel, loader
 from .._compiler.native.signature import Slots
+from .._compiler.native.table import LONGEST_FIXED
 from .sizes import LARGEST_FRAME, LARGEST_SMALL, LARGEST_SQUARE
 from .turning import Turning
 
@@ -51,7 +52,10 @@ def _kernel(call: _Call, backward: bool) -> gate.Kernel | None:
         return None
     if kind == "tasp":
         kind = "split"  # the two are equal until an increment is halved, which `_rejected` catches
-    turning = Turning(shape[-2], shape[-1], kind, world, tuple(shape[1:-2]), vector_dim, is_run)
+    axes: tuple[int | str, ...] = tuple(shape[1:-2])
+    if axes and shape[1] > LONGEST_FIXED:
+        axes = ("rotations",)  # one kernel serves all such numbers
+    turning = Turning(shape[-2], shape[-1], kind, world, axes, vector_dim, is_run)
     kernel = _load(dtype, turning, backward)
     if kernel is not None:
         if len(_kernel_of_call) >= _MOST_CALLS:

@@ -1,6 +1,11 @@
 """What a kernel that turns rotations is compiled for."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+if TYPE_CHECKING:
+    from .._compiler.native.language import Index
+
+Count = TypeVar("Count", int, "Index")
 
 
 class Turning(NamedTuple):
@@ -10,16 +15,9 @@ class Turning(NamedTuple):
     columns: int  # n, or fewer for a frame
     kind: str  # of the retraction: "split", "exp" or "cayley"
     world: bool  # whether the retraction multiplies from the left
-    axes: tuple[int, ...]  # `(k,)` for several rotations in a sample
+    axes: tuple[int | str, ...]  # `(k,)` for several rotations in a sample, or `("rotations",)`
     vector_dim: int  # of the vector that the last coordinates move; only in a single step
     is_run: bool  # whether it takes a run of steps
-
-    @property
-    def rotations(self) -> int:
-        """How many a sample has."""
-        if self.axes:
-            return self.axes[0]
-        return 1
 
     @property
     def dim(self) -> int:
@@ -27,6 +25,14 @@ class Turning(NamedTuple):
         return self.n * (self.n - 1) // 2
 
     @property
-    def coordinates(self) -> int:
-        """The number of coordinates of one sample."""
-        return self.rotations * self.dim + self.vector_dim
+    def rotations(self) -> int | None:
+        """How many a sample has, unless the kernel serves any number."""
+        if not self.axes:
+            return 1
+        if isinstance(self.axes[0], int):
+            return self.axes[0]
+        return None
+
+    def coordinates(self, rotations: Count) -> Count:
+        """The number of coordinates of a sample with so many rotations."""
+        return rotations * self.dim + self.vector_dim

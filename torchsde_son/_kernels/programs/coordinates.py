@@ -28,7 +28,7 @@ class _Coordinates:
     """Those of one rotation at one step, within a `(steps, batch, coordinates)` array."""
 
     def __init__(self, turns: Turns, array: Array, step: Value, item: Value) -> None:
-        rotations = turns.turning.rotations
+        rotations = turns.rotations
         self._pointer = array.at(step, item // rotations, item % rotations * turns.turning.dim)
         self._stride = array.strides[2]
 
@@ -55,8 +55,8 @@ def write_gradients(grad_Z: Matrix, turns: Turns, step: Value, item: Value) -> N
     turning = turns.turning
     b = _Coordinates(turns, turns.b, step, item)
     dW = _Coordinates(turns, turns.dW, step, item)
-    sample = step * args.batch + item // turning.rotations
-    first = sample * turning.coordinates + item % turning.rotations * turning.dim
+    sample = step * args.batch + item // turns.rotations
+    first = sample * turns.coordinates + item % turns.rotations * turning.dim
     factors: list[Callable[[Index], Value]] = [lambda _: args.h, dW.__getitem__, b.__getitem__]
     for out, factor in zip((args.grad_a, args.grad_b, args.grad_dW), factors, strict=True):
         with when(out.given()):

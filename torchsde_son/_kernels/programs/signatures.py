@@ -59,9 +59,12 @@ def _state_axes(turning: Turning) -> Axes:
 
 
 def _coordinate_axes(turning: Turning) -> Axes:
+    coordinates: int | str = "coordinates"
+    if turning.rotations is not None:
+        coordinates = turning.coordinates(turning.rotations)
     if turning.is_run:
-        return "steps", "batch", turning.coordinates
-    return "batch", turning.coordinates
+        return "steps", "batch", coordinates
+    return "batch", coordinates
 
 
 def _turn_inputs(turning: Turning) -> dict[str, Declaration]:
@@ -75,10 +78,18 @@ def _turn_inputs(turning: Turning) -> dict[str, Declaration]:
     }
 
 
-def _turn_cost(turning: Turning) -> float:
+def _turn_signature(arguments: dict[str, Declaration], turning: Turning, passes: int) -> Signature:
+    """For a program that costs as much as so many forward `passes`."""
+    cost = passes * _cost(turning.n)
     if turning.columns < turning.n:
-        return turning.rotations * turning.columns * 2 * turning.n**2
-    return turning.rotations * _cost(turning.n)
+        cost = passes * turning.columns * 2 * turning.n**2
+    if turning.rotations is not None:
+        return Signature(arguments, turning.rotations * cost)
+    derived = {
+        "coordinates": lambda lengths: turning.coordinates(lengths["rotations"]),
+        "work": lambda lengths: lengths["rotations"],
+    }
+    return Signature(arguments, cost, derived=derived)
 
 
 def turn(turning: Turning) -> Signature:
@@ -92,7 +103,7 @@ def turn(turning: Turning) -> Signature:
     if turning.vector_dim:
         arguments["x"] = Reads(("batch", turning.vector_dim))
         arguments["moved"] = Writes(("batch", turning.vector_dim))
-    return Signature(arguments, _turn_cost(turning))
+    return _turn_signature(arguments, turning, passes=1)
 
 
 def turn_backward(turning: Turning) -> Signature:
@@ -110,4 +121,4 @@ def turn_backward(turning: Turning) -> Signature:
     arguments["grad_start"] = Writes(state)
     for name in "grad_a", "grad_b", "grad_dW":
         arguments[name] = Writes(_coordinate_axes(turning), optional=True)
-    return Signature(arguments, 3 * _turn_cost(turning))
+    return _turn_signature(arguments, turning, passes=3)

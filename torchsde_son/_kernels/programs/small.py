@@ -34,7 +34,7 @@ def _on_matrices(function: Callable[..., Symbols], n: int) -> Callable[..., Symb
 def _tiles_of(turns: Turns, backward: bool) -> Iterator[Tile]:
     count = (turns.items + (_width() - 1)) // _width()
     for index in turns.share_out(count, backward):
-        yield Tile(index, turns.args.batch, _width(), turns.turning.rotations)
+        yield Tile(index, turns.args.batch, _width(), turns.rotations)
 
 
 def _increment(turns: Turns, tile: Tile, step: Value) -> tuple[list[Value], ...]:

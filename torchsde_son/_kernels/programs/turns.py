@@ -3,7 +3,16 @@
 from collections.abc import Iterator
 
 from ..._compiler.native.arguments import Arguments, Array
-from ..._compiler.native.language import INTEGER, Pointer, Value, constant, loop, minimum, when
+from ..._compiler.native.language import (
+    INTEGER,
+    Index,
+    Pointer,
+    Value,
+    constant,
+    loop,
+    minimum,
+    when,
+)
 from ..turning import Turning
 
 
@@ -13,6 +22,7 @@ class Turns:
     An item is one rotation or frame of one sample.
 
     Attributes:
+        rotations, coordinates: How many a sample has.
         items: How many the batch has.
         steps: The length of the run.
         a, b, dW: `(steps, batch, coordinates)`. The increment is `a h + b dW`.
@@ -21,7 +31,9 @@ class Turns:
     def __init__(self, args: Arguments, turning: Turning) -> None:
         self.args = args
         self.turning = turning
-        self.items: Value = args.batch * turning.rotations
+        self.rotations: Index = turning.rotations or args.rotations
+        self.coordinates = turning.coordinates(self.rotations)
+        self.items: Value = args.batch * self.rotations
         self.steps = constant(1, INTEGER)
         if turning.is_run:
             self.steps = args.steps
@@ -61,7 +73,7 @@ class Turns:
     def _move_vector(self, share: Value, backward: bool) -> None:
         args = self.args
         vector_dim = self.turning.vector_dim
-        first = self.turning.coordinates - vector_dim
+        first = self.coordinates - vector_dim
         samples = (args.batch + args.share_count - 1) // args.share_count
         for sample in loop(share * samples, minimum((share + 1) * samples, args.batch)):
             for i in loop(0, vector_dim):
@@ -72,7 +84,7 @@ class Turns:
                 if not backward:
                     args.moved[entry] = args.x[entry] + (a * args.h + b * dW)
                     continue
-                coordinate = sample * self.turning.coordinates + first + i
+                coordinate = sample * self.coordinates + first + i
                 for out, factor in (args.grad_a, args.h), (args.grad_b, dW), (args.grad_dW, b):
                     with when(out.given()):
                         out[coordinate] = args.grad_moved[entry] * factor
