@@ -1,5 +1,7 @@
 """Takes in NumPy and pandas arrays as they come, and chooses their precision."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +9,7 @@ from torch import Tensor
 from .modes import unwatched
 
 _NUMPY_DTYPES = {torch.float32: np.float32, torch.float64: np.float64}
+_PERIOD = 4099  # of irregular numbers: a prime, and short since large cosines are slow
 
 
 def as_array(value: object) -> np.ndarray:
@@ -53,6 +56,17 @@ def _on_device(values: np.ndarray, device: torch.device) -> Tensor:
     if device.type == "cpu" and unwatched():
         return torch.from_numpy(values)  # `torch.tensor` would take several times as long
     return torch.tensor(values, device=device)
+
+
+def irregular(*shape: int) -> np.ndarray:
+    """Fixed numbers between -1 and 1 without any symmetry, which need no random generator."""
+    count = math.prod(shape)
+    indices = np.arange(1.0, min(count, _PERIOD) + 1)
+    return np.resize(np.cos(indices**2), shape)
+
+
+def irregular_like(x: Tensor) -> Tensor:
+    return torch.as_tensor(irregular(*x.shape), dtype=x.dtype, device=x.device)
 
 
 def widen(x: Tensor) -> Tensor:

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import Node, get_gradient_edge
+from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
 
-from .._compat.torch_private import gradient_hooks
+from .._compat.torch_private import gradient_hooks, sequence_number
 from .modes import full_precision
 
-_Edge = tuple[Node | None, int]  # a node of the graph, and which of its outputs is meant
+Edge = tuple[Node, int]  # a node of the graph, and which of its outputs is meant
 _Grads = tuple[Tensor | None, ...]
 
 
@@ -32,18 +32,19 @@ def sources(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> tuple[set[int
 
     Returns the positions of the known tensors that it reaches, and the other leaves that it does.
     """
-    stops = {_edge(x): position for position, x in enumerate(known) if x.requires_grad}
-    pending = [_edge(x) for x in outputs if x.requires_grad]
+    stops = {edge_of(x): position for position, x in enumerate(known) if x.requires_grad}
+    pending: list[tuple[Node | None, int]] = [edge_of(x) for x in outputs if x.requires_grad]
     reached = set()
     leaves = []
     seen = set()
     while pending:
-        edge = pending.pop()
-        if edge in stops:
-            reached.add(stops[edge])
+        node, output = pending.pop()
+        if node is None:
             continue
-        node = edge[0]
-        if node is None or node in seen:
+        if (node, output) in stops:
+            reached.add(stops[node, output])
+            continue
+        if node in seen:
             continue
         seen.add(node)
         pending += node.next_functions
@@ -54,7 +55,7 @@ def sources(outputs: Iterable[Tensor], known: Iterable[Tensor]) -> tuple[set[int
     return reached, leaves
 
 
-def _edge(x: Tensor) -> _Edge:
+def edge_of(x: Tensor) -> Edge:
     found = get_gradient_edge(x)
     return found.node, found.output_nr
 
@@ -85,6 +86,76 @@ def _with_zero_at(position: int, grads: _Grads) -> _Grads:
     if grad is None:
         return grads
     return (*grads[:position], torch.zeros_like(grad), *grads[position + 1 :])
+
+
+class _Crossed(Exception):
+    """Ends a backward pass that has done all the nodes newer than a `Frontier`."""
+
+
+class Frontier:
+    """Parts the graph that is made from now on from the older one, which is the user's.
+
+    Autograd runs the newest of its ready nodes first. So a backward pass comes to a mark made now
+    after all newer nodes and before any older one, and can be ended there. Unlike `stopping_at`,
+    this needs no list of the older tensors, and never runs the graph between them.
+    """
+
+    def __init__(self) -> None:
+        with torch.enable_grad():
+            self._origin = torch.zeros((), device="cpu", requires_grad=True)
+            self._mark = self._origin.clone()
+
+    def gradients(self, total: Tensor) -> dict[Edge, Tensor]:
+        """Those of a newer scalar in the older tensors and the leaves that it reads directly.
+
+        Their hooks do not run, their `grad` stays as it is, and the whole graph is kept.
+        """
+        crossings = self._crossings(total)
+        edges = {edge for found in crossings.values() for edge in found.values()}
+        sums: dict[Edge, Tensor] = {}
+
+        def collect(found: dict[int, Edge], grads: _Grads, _: _Grads) -> None:
+            for position, edge in found.items():
+                grad = grads[position]
+                if grad is not None:
+                    sums[edge] = sums[edge] + grad if edge in sums else grad.to_dense()
+
+        def end(_: Tensor) -> None:
+            raise _Crossed
+
+        with contextlib.ExitStack() as stack:
+            for node, found in crossings.items():
+                stack.enter_context(node.register_hook(functools.partial(collect, found)))
+            stack.enter_context(self._mark.register_hook(end))
+            # Autograd takes up a leaf as soon as it is ready, and so before the mark.
+            leaves = [node.variable for node, _ in edges if hasattr(node, "variable")]
+            stack.enter_context(stopping_at(x for x in leaves if isinstance(x, Tensor)))
+            # The order holds within one thread, and the end is no anomaly.
+            stack.enter_context(torch.autograd.set_multithreading_enabled(False))
+            stack.enter_context(torch.autograd.set_detect_anomaly(False))
+            stack.enter_context(contextlib.suppress(_Crossed))
+            inputs = [GradientEdge(*edge) for edge in (*edges, edge_of(self._origin))]
+            torch.autograd.grad([total, self._mark], inputs, retain_graph=True, allow_unused=True)
+        return sums
+
+    def _crossings(self, total: Tensor) -> dict[Node, dict[int, Edge]]:
+        """The newer nodes that read older tensors or leaves, with the positions of those inputs."""
+        assert sequence_number is not None and total.grad_fn is not None
+        newer = range(sequence_number(self._mark.grad_fn), sequence_number(total.grad_fn))
+        crossings: dict[Node, dict[int, Edge]] = {}
+        pending = [total.grad_fn]
+        seen = set()
+        while pending:
+            node = pending.pop()
+            for position, (source, output) in enumerate(node.next_functions):
+                if source is None or source in seen:
+                    continue
+                if sequence_number(source) in newer:
+                    seen.add(source)
+                    pending.append(source)
+                elif not hasattr(getattr(source, "variable", None), "is_probe"):
+                    crossings.setdefault(node, {})[position] = source, output
+        return crossings
 
 
 def gradients_through(

@@ -34,6 +34,15 @@ def is_followed(x: Tensor) -> bool:
     return graded or (transformed() and x.is_floating_point() and may_be_differentiated(x))
 
 
+def has_saved_tensor_hooks() -> bool:
+    """Whether what autograd saves goes through hooks, as within a `checkpoint`."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("They are in use."):
+            return False
+    except RuntimeError:
+        return True
+
+
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Hide a `function` that branches on values from `torch.compile`, without importing Dynamo."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function

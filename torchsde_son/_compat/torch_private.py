@@ -10,6 +10,7 @@ import sys
 import types
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ _NO_TRACING = "cannot be traced by `make_fx` or `torch.export`"
 _NO_WRITE_CHECK = "does not notice when a tensor is changed in place"
 _NO_AXIS_CHECK = "does not check along which axis an equation returns its samples"
 _NO_HOOK_CHECK = "may run a tensor's gradient hooks twice in the adjoint"
+_NO_GRADIENT_CONTROL = "does not control the error of gradients with adaptive steps"
 _NO_EXACT_CLOCK = "needs float64 `ts` wherever float32 cannot tell the steps apart"
 
 _missing: dict[str, list[str]] = {}  # the names that were not found, by what that costs
@@ -321,6 +323,11 @@ def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
 
 # Gives a number that tells the running backward pass from any other, even one within it.
 backward_pass_id: Callable[[], int] | None = _find("torch._C:_current_graph_task_id", _SLOWER)
+
+# Gives the number of a node of the graph. They rise as a thread makes nodes. A leaf's is the top.
+sequence_number: Callable[[Any], int] | None = methodcaller("_sequence_nr")
+if _find("torch._C:_FunctionBase._sequence_nr", _NO_GRADIENT_CONTROL) is None:
+    sequence_number = None
 
 
 # Operators
