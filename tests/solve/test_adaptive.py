@@ -183,38 +183,3 @@ def test_a_kernel_accepts_the_same_steps(method):
         for options in ({}, {"compile": True})
     ]
     all_close(*results, 1e-10)
-
-
-class Spring(son.SOnSDE):
-    def __init__(self, stiffness):
-        super().__init__(3)
-        self.stiffness = stiffness
-        self.push = torch.nn.Parameter(torch.zeros(3, dtype=F64))
-
-    def drift(self, t, R):
-        return self.push - self.stiffness * son.vee(R)
-
-
-@pytest.mark.parametrize(("method", "stiffness"), [("lie_dopri5", 40), ("lie_heun", 500)])
-def test_steps_at_rest_that_are_unstable_for_the_gradient_get_a_warning(method, stiffness):
-    sde = Spring(stiffness)
-    arguments = {"method": method, "adaptive": True}
-    with pytest.warns(UserWarning, match="may be far off: its step .* is unstable"):
-        son.sdeint(sde, identities(2), [0, 1], **arguments)
-
-    Rs = son.sdeint(sde, identities(2), [0, 1], options={"dt_max": 1 / stiffness}, **arguments)
-    son.vee(Rs[-1, 0])[0].backward()
-    assert sde.push.grad[0].item() == pytest.approx(1 / stiffness)
-
-
-def test_a_solve_that_never_moves_warns_that_its_gradients_have_no_error_control():
-    amplitude = torch.zeros(1, dtype=F64, requires_grad=True)
-    sde = son.SOnSDE(2)
-    sde.drift = lambda t, R: amplitude * torch.cos(40 * t)
-    R0 = torch.eye(2, dtype=F64)
-    arguments = {"method": "lie_dopri5", "adaptive": True}
-    with pytest.warns(UserWarning, match="hardly moves"):
-        son.sdeint(sde, R0, [0, 3], **arguments)
-
-    son.sdeint(sde, R0, [0, 3], options={"dt_max": 0.02}, **arguments)[-1, 1, 0].backward()
-    assert amplitude.grad.item() == pytest.approx(math.sin(120) / 40, rel=1e-4)

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from .._noise.sources import Brownian
-from .._solve.adaptive.search import Search
-from .._solve.driver import Driver
 from .._solve.executors.attributes import Attributes
 from .._solve.executors.base import Executor
 from .._solve.executors.blockwise import Blockwise
@@ -16,6 +14,7 @@ from .._solve.executors.compiled import Kernel
 from .._solve.executors.dynamo import Dynamo
 from .._solve.problem import Problem
 from .._solve.replay import RandomState, preserving_statistics
+from .._solve.solve import integrate
 from .solvers import select
 from .types import SDE, GivenPair, Method, Number, Rotations, Seed, Times
 
@@ -80,21 +79,11 @@ def explain(
 
 
 def _solve_and_describe(problem: Problem) -> list[str]:
-    driver = Driver(problem)
-    if problem.tolerance is None:
-        grid = problem.grid()
-        driver.choose_route(grid.steps)
-        chosen = driver.executor
-        driver.march(grid, problem.y0, 0, grid.steps, None)
-    else:
-        search = Search(driver)
-        driver = search.driver
-        chosen = driver.executor
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*cannot compile")  # which the text says
-            grid = search.run(lambda _: None).grid
-    summary = f"{problem.scheme.__name__} takes {grid.steps} steps of {len(problem.y0.R)} samples."
-    return [summary, *_route(problem, chosen, driver.fallback)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the text tells of a fallback
+        _, steps, driver, route = integrate(problem)
+    summary = f"{problem.scheme.__name__} takes {steps} steps of {len(problem.y0.R)} samples."
+    return [summary, *_route(problem, route, driver.fallback)]
 
 
 def _route(problem: Problem, chosen: Executor, fallback: str | None) -> list[str]:

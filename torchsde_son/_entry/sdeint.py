@@ -130,7 +130,8 @@ def sdeint(
         dt_min: Their least size.
         options: "large_step": "split", "resample" or "raise". "retraction": "tasp", "exp" or
             "cayley", for "lie_heun" and "lie_milstein". "compile": True. "dt_max", the longest
-            step. "jump_ts", the times at which the equation jumps. The limits "max_steps" and
+            step. "jump_ts", the times at which the equation jumps. "control_gradients": False,
+            for adaptive steps that suit only the state. The limits "max_steps" and
             "max_output_bytes".
         names: Other names for the methods of `sde`, such as `{"drift": "prior_drift"}`.
         logqp: Whether to also return the KL divergence from the prior over each interval of `ts`.

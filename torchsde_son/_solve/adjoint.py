@@ -47,7 +47,7 @@ class _Segment(NamedTuple):
 
 
 def march_with_checkpoints(
-    driver: Driver, grid: Grid, listed: Sequence[Tensor], tick: Tick
+    driver: Driver, grid: Grid, listed: Sequence[Tensor], tick: Tick | None
 ) -> State:
     """The states at the output times after the first.
 
@@ -98,7 +98,7 @@ class _Run:
             inputs.append(param if is_wanted else None)
         return inputs
 
-    def forward(self, tick: Tick) -> State:
+    def forward(self, tick: Tick | None) -> State:
         steps = self._grid.steps
         unit = min(self._driver.block_length(), _LONGEST_UNIT)
         length = unit * max(1, round(math.sqrt(steps) / unit))
@@ -127,7 +127,7 @@ class _Run:
         return ys
 
     def _survey(
-        self, y: State, start: int, stop: int, tick: Tick
+        self, y: State, start: int, stop: int, tick: Tick | None
     ) -> tuple[State, State | None, set[int]]:
         """Take a segment, and find the parameters that it depends on.
 

@@ -19,6 +19,7 @@ class Options(NamedTuple):
     max_output_bytes: float = 2**34
     dt_max: float | None = None
     jump_ts: object = ()
+    control_gradients: bool = True
 
     @staticmethod
     def read(given: Mapping[str, Any] | None, method: str, retractions: Sequence[str]) -> "Options":
@@ -43,6 +44,11 @@ class Options(NamedTuple):
             raise TypeError(
                 "The option 'compile' must be True or False, or 'once' for an `Integrator`, not "
                 f"{options.compile!r}."
+            )
+        if not isinstance(options.control_gradients, bool):
+            raise TypeError(
+                "The option 'control_gradients' must be True or False, not "
+                f"{options.control_gradients!r}."
             )
         for key in ("max_steps", "max_output_bytes"):
             limit = getattr(options, key)

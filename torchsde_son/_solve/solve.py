@@ -1,6 +1,7 @@
 """One solve from start to end: lay out the steps, drive them, and shape the result."""
 
 import contextlib
+import functools
 import math
 import weakref
 from collections.abc import Iterator, Sequence
@@ -12,10 +13,13 @@ from torch import Tensor
 
 from .._common.modes import is_differentiated, transformed
 from .._equation.space import State, join
+from .._time.grid import Grid
 from .._time.knots import first_copies
-from .adaptive.search import Search
+from .adaptive.gradients import GradientControl, can_control
+from .adaptive.search import Found, Search
 from .adjoint import march_with_checkpoints
 from .driver import Driver, Tick
+from .executors.base import Executor
 from .initial import States
 from .problem import Problem
 
@@ -28,8 +32,9 @@ def solve(
     times = problem.times
     ys = problem.y0.map(lambda part: part[None])
     if times.shortest < math.inf and len(problem.y0.R):
-        later = problem.run(lambda: _integrate(problem, adjoint_params))
-        ys = join([ys, later], torch.cat)
+        taken = problem.run(lambda: integrate(problem, adjoint_params))
+        conclude(taken.driver, taken.steps)
+        ys = join([ys, taken.states], torch.cat)
     if len(ys.R) < len(times.values) or times.repeats:
         ys = _with_repeats(ys, times.values)
     if ys.kl is None:
@@ -52,32 +57,72 @@ def _with_repeats(ys: State, ts: np.ndarray) -> State:
     return ys._replace(kl=ys.kl * ys.kl.new_tensor(is_new))
 
 
-def _integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None) -> State:
-    """The states at the output times after the first."""
+class Integration(NamedTuple):
+    """The steps of a solve, once they are taken.
+
+    Attributes:
+        states: Those at the output times after the first.
+        steps: How many steps led to them.
+        driver: The one that took those.
+        route: The executor that it chose, which it may have left since.
+    """
+
+    states: State
+    steps: int
+    driver: Driver
+    route: Executor
+
+
+def integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None = None) -> Integration:
+    """Take the steps of a problem that has any. Call it within `problem.run`."""
     if problem.tolerance is None:
         grid = problem.grid()  # which refuses too many steps before anything else is done
-        driver = Driver(problem)
-    else:
-        driver = Driver(problem)
-        search = Search(driver)
-        with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
-            grid, states, needs_graph, _ = search.run(tick)
-        # Gradients come from taking the chosen steps again, which spares the rejected ones.
-        inputs = [*problem.y0.parts(), *(adjoint_params or ())]
-        if not (needs_graph or grid.shifts is not None or any(map(is_differentiated, inputs))):
-            conclude(driver, grid.steps)
-            return states
-        search.check_gradients()
+        return _take(Driver(problem), grid, adjoint_params)
 
+    driver = Driver(problem)
+    search = Search(driver)
+    route = search.driver.executor
+    with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
+        found = search.run(tick)
+    grid = found.grid
+    inputs = [*problem.y0.parts(), *(adjoint_params or ())]
+    if not (found.needs_graph or grid.shifts is not None or any(map(is_differentiated, inputs))):
+        return Integration(found.states, grid.steps, search.driver, route)
+    # Gradients come from taking the chosen steps again, which spares the rejected ones.
+    if found.meets_tolerance and can_control(problem):
+        return _take_with_control(driver, found, adjoint_params)
+    return _take(driver, grid, adjoint_params)
+
+
+def _take(driver: Driver, grid: Grid, adjoint_params: Sequence[Tensor] | None) -> Integration:
     driver.choose_route(grid.steps, retained=adjoint_params is not None)
-    with _progress(problem.progress, grid.steps, "step") as tick:
-        if adjoint_params is None or not torch.is_grad_enabled() or transformed():
-            _, later = driver.march(grid, problem.y0, 0, grid.steps, tick)
-        else:
-            later = march_with_checkpoints(driver, grid, adjoint_params, tick)
-    conclude(driver, grid.steps)
-    assert later is not None
-    return later
+    route = driver.executor
+    with _progress(driver.problem.progress, grid.steps, "step") as tick:
+        states = _march(driver, adjoint_params, grid, tick)
+    return Integration(states, grid.steps, driver, route)
+
+
+def _take_with_control(
+    driver: Driver, found: Found, adjoint_params: Sequence[Tensor] | None
+) -> Integration:
+    """As `_take`, with steps as much shorter as the gradients need."""
+    driver.choose_route(found.grid.steps, retained=True)
+    route = driver.executor
+    control = GradientControl(driver, found, functools.partial(_march, driver, adjoint_params))
+    with _progress(driver.problem.progress, found.grid.steps, "step") as tick:
+        grid, states = control.run(tick)
+    return Integration(states, grid.steps, driver, route)
+
+
+def _march(
+    driver: Driver, adjoint_params: Sequence[Tensor] | None, grid: Grid, tick: Tick | None
+) -> State:
+    """The states at the output times after the first."""
+    if adjoint_params is not None and torch.is_grad_enabled() and not transformed():
+        return march_with_checkpoints(driver, grid, adjoint_params, tick)
+    _, states = driver.march(grid, driver.problem.y0, 0, grid.steps, tick)
+    assert states is not None
+    return states
 
 
 def conclude(driver: Driver, steps: int) -> None:

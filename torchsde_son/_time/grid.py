@@ -113,6 +113,17 @@ class Grid:
         self._output_steps = self._find_output_steps()
         self.steps = self._count_steps()
 
+    @property
+    def knots(self) -> Knots:
+        return self._knots
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many steps lead from each knot to the next."""
+        if self._is_direct:
+            return np.ones(len(self._knots.values) - 1, np.int64)
+        return self._counts
+
     def blocks(self, start: int, stop: int, length: int) -> Iterator[Block]:
         """The steps `start:stop`, in blocks of at most `length`."""
         for first in range(start, stop, length):
