@@ -98,6 +98,35 @@ def test_many_rotations_with_one_increment(launches):
     assert launches
 
 
+class Wide(son.SOnSDE):
+    """Long rows of state and of noise, and a layer that is used twice. No length is a round one."""
+
+    def __init__(self):
+        super().__init__(7, "diagonal", "stratonovich")
+        self.inner = nn.Linear(49, 21)
+        self.scales = nn.Parameter(torch.rand(21))
+
+    def drift(self, t, R):
+        hidden = self.inner(R.flatten(1)).tanh()
+        return hidden + self.inner(R.mT.flatten(1)) * self.inner.weight[:, 0]
+
+    def diffusion(self, t, R):
+        return 0.1 * self.scales
+
+
+@pytest.mark.parametrize(
+    ("batch", "dtype"),
+    [
+        (19, F32),
+        pytest.param(70, F32, marks=pytest.mark.sweep),
+        pytest.param(35, F64, marks=pytest.mark.sweep),
+    ],
+)
+def test_long_rows_and_the_gradient_of_a_wide_layer(batch, dtype, launches):
+    compare(Wide(), rotations(batch, n=7, dtype=dtype), "lie_heun")
+    assert launches
+
+
 class OnFrames(son.SOnSDE):
     def __init__(self, n, columns, sigma):
         super().__init__(n, "isotropic", columns=columns)

@@ -8,13 +8,11 @@ from ..graph.graph import FUNCTIONS
 from .arguments import Arguments
 from .language import (
     INTEGER,
-    VECTOR_BYTES,
     Index,
     Value,
     Variable,
     add_up,
     each,
-    itemsize,
     lanes,
     loop,
     minimum,
@@ -29,7 +27,9 @@ from .offsets import Offsets
 from .outline import Flag, Gather, Loop, Outline, Output, Product, Scalar, Scatter, Stage
 from .processor import host
 from .storage import Shared
-from .tiles import Vectors
+from .sums import LaneSums, ProductSums, Shape
+from .table import Size
+from .tiles import Vectors, register_lanes
 
 _LONG_SUM = 32  # terms
 
@@ -47,8 +47,6 @@ class Emitter:
 
     Attributes:
         shared: The address of each input that all samples share.
-        sums: The gradient of each such input that is summed. `run` adds to it, and leaves the last
-            sum over the lanes to the caller.
     """
 
     def __init__(self, args: Arguments, outline: Outline, sizes: Sizes, width: int) -> None:
@@ -59,14 +57,35 @@ class Emitter:
         self._memory = Memory(sizes, outline.places, width)
         self._scratch = self._memory.scratch
         self.shared = self._memory.shared
-        self.sums: dict[int, Vectors] = {}
-        for index, x in enumerate(outline.inputs):
-            if x.is_summed:
-                self.sums[index] = Vectors(sizes(x.length), min(width, VECTOR_BYTES // itemsize()))
+        self._lane_sums: dict[int, LaneSums] = {}  # by their input
+        self._product_sums: dict[tuple[Shared, tuple[Size, ...]], ProductSums] = {}
+        for stage in outline.stages:
+            if isinstance(stage, Product | Scatter) and isinstance(stage.target, Shared):
+                self._make_sums(stage, stage.target)
+
+    def _make_sums(self, stage: Product | Scatter, target: Shared) -> None:
+        if isinstance(stage, Product) and ProductSums.pays(self._shape(stage), self._width):
+            if (target, stage.shape) not in self._product_sums:
+                place = self._sizes.lookup(target.offsets)
+                sums = ProductSums(self._shape(stage), place, self._width)
+                self._product_sums[target, stage.shape] = sums
+        elif target.input not in self._lane_sums:
+            length = self._sizes(self._outline.inputs[target.input].length)
+            self._lane_sums[target.input] = LaneSums(length, self._width)
+
+    def sums(self, input: int) -> list[LaneSums | ProductSums]:
+        """Those that `run` adds to, and that together are the gradient of a shared input."""
+        found: list[LaneSums | ProductSums] = []
+        for (target, _), sums in self._product_sums.items():
+            if target.input == input:
+                found.append(sums)
+        if input in self._lane_sums:
+            found.append(self._lane_sums[input])
+        return found
 
     def vectors(self, input: int) -> Vectors:
         """The memory of an input that is not shared. Inputs lie side by side, in their order."""
-        length, place, _ = self._outline.inputs[input]
+        length, place = self._outline.inputs[input]
         assert place is not None, "it is not shared"
         return self._scratch.part(self._sizes(place), self._sizes(length))
 
@@ -123,7 +142,7 @@ class Emitter:
     def _loop(self, stage: Loop) -> None:
         """Where the samples are too few to fill a register, a pass takes several entries."""
         length = self._sizes(stage.length)
-        pack = max(1, host().register_bytes // (self._width * itemsize()))
+        pack = max(1, register_lanes() // self._width)
         while isinstance(length, int) and pack > length:  # one in the table fills any register
             pack //= 2
         outside = [x for call in stage.calls for x in call.operands if not isinstance(x, int)]
@@ -180,28 +199,21 @@ class Emitter:
 
     def _independent_sums(self) -> int:
         """Enough to hide the latency of an addition, and few enough for half of the registers."""
-        registers_in_value = max(1, self._width * itemsize() // host().register_bytes)
+        registers_in_value = max(1, self._width // register_lanes())
         return min(8, host().register_count // 2 // registers_in_value)
 
     def _accumulate(self, stage: Product, target: Shared) -> None:
-        """Lanes are summed down to one register here, and to one number only at the very end."""
-        G, M, K, N = map(self._sizes, stage.shape)
         left = self._memory.reader(stage.left)
         right = self._memory.reader(stage.right)
-        sums = self.sums[target.input]
-        place = self._sizes.lookup(target.offsets)
-        for g in each(G):
-            for k in each(K):
-                for row, rows in spans(M, 4):
-                    xs = [left(g, row + i, k).pieces(sums.width) for i in range(rows)]
-                    for j in each(N):
-                        ys = right(g, k, j).pieces(sums.width)
-                        for i in range(rows):
-                            index = place(g, row + i, j)
-                            total = sums[index]
-                            for x, y in zip(xs[i], ys, strict=True):
-                                total = total + x * y
-                            sums[index] = total
+        if (target, stage.shape) in self._product_sums:
+            self._product_sums[target, stage.shape].add_product(left, right)
+        else:
+            place = self._sizes.lookup(target.offsets)
+            self._lane_sums[target.input].add_product(self._shape(stage), left, right, place)
+
+    def _shape(self, stage: Product) -> Shape:
+        G, M, K, N = map(self._sizes, stage.shape)
+        return G, M, K, N
 
     # Look-ups by an index that differs from lane to lane
 
@@ -222,7 +234,7 @@ class Emitter:
 
     def _accumulate_at(self, stage: Scatter, target: Shared) -> None:
         read = self._memory.reader(stage.terms)
-        sums = self.sums[target.input]
+        sums = self._lane_sums[target.input].vectors
         place = self._sizes.lookup(target.offsets)
         for g, m, k, mask in self._each_index(stage):
             for piece in where(mask, read(g, m), 0.0).pieces(sums.width):

@@ -166,7 +166,7 @@ def backward(args: Arguments, code: Code) -> None:
     """From the last step to the first, compute each again from the trail, and then backwards."""
     march = _BackwardPass(args, code)
     for share, start, stop in args.split(args.tiles):
-        sums = _SharedSums(args, code, march.emitter, share)
+        sums = _SharedSums(args, code, march.emitter, march.sizes, share)
         for index in loop(start, stop):
             tile = Tile(index, args.batch, code.width)
             march.begin(tile)
@@ -236,28 +236,32 @@ class _BackwardPass(_Pass):
 class _SharedSums:
     """One share's gradients of the sources that all samples share."""
 
-    def __init__(self, args: Arguments, code: Code, emitter: Emitter, share: Value) -> None:
-        self._rows: list[tuple[bool, Pointer, Vectors]] = []
+    def __init__(
+        self, args: Arguments, code: Code, emitter: Emitter, sizes: Sizes, share: Value
+    ) -> None:
+        self._emitter = emitter
+        self._rows: list[tuple[SourceOutline, Pointer, Index]] = []
         for i, source in enumerate(code.sources):
             if not (source.active and source.shared):
                 continue
-            sums = emitter.sums[source.input]
-            length = sums.count
+            count = sizes(code.step.inputs[source.input].length)
+            length = count
             if source.timed:
-                length = args.steps * length
+                length = args.steps * count
             out = getattr(args, f"grad_source{i}") + share * length
             for j in loop(0, length):  # a share may have no samples
                 out[j] = 0.0
-            sums.clear()
-            self._rows.append((source.timed, out, sums))
+            for sums in emitter.sums(source.input):
+                sums.clear()
+            self._rows.append((source, out, count))
 
     def flush(self, step: Value | None) -> None:
         """Write out those of one step, or for None those that all steps share."""
-        for timed, out, sums in self._rows:
-            if timed != (step is not None):
+        for source, out, count in self._rows:
+            if source.timed != (step is not None):
                 continue
             if step is not None:
-                out = out + step * sums.count
-            for j in sums.indices():
-                out[j] += sums[j].fold()
-            sums.clear()
+                out = out + step * count
+            for sums in self._emitter.sums(source.input):
+                sums.add_to(out)
+                sums.clear()

@@ -77,11 +77,10 @@ Stage: TypeAlias = Scalar | Loop | Product | Gather | Scatter | Flag
 
 
 class Given(NamedTuple):
-    """An input. It has a `place` unless it is shared, and then it may have its gradient summed."""
+    """An input. It has a `place` unless it is shared."""
 
     length: Size
     place: Size | None
-    is_summed: bool
 
 
 class Output(NamedTuple):
@@ -115,9 +114,8 @@ def outline(
     storage = Storage(graph, schedule, outputs, table)
     inputs = []
     for x in graph.inputs:
-        is_summed = "accumulate" in effects and x.shared and bool(graph.active[x.first])
         place = None if x.shared else storage.start(x.first)
-        inputs.append(Given(table.size(x.count), place, is_summed))
+        inputs.append(Given(table.size(x.count), place))
 
     describer = _Describer(graph, schedule, storage, table)
     stages = [describer.stage(index) for index in range(len(schedule.stages))]

@@ -14,16 +14,20 @@ from .language import (
     concatenate,
     constant,
     copy_reals,
+    itemsize,
     lane_numbers,
     lanes,
     loop,
     minimum,
     scratch,
     shuffle,
+    subroutine,
     when,
 )
+from .processor import host
 
 _MOST_UNROLLED = 16  # entries of a row; longer ones take too long to compile
+_LEAST_SIDE = 4  # of a square that is worth transposing in registers
 
 
 def indices(count: Index) -> Iterator[Index]:
@@ -31,6 +35,34 @@ def indices(count: Index) -> Iterator[Index]:
     if isinstance(count, int) and count <= _MOST_UNROLLED:
         return iter(range(count))
     return loop(0, count)
+
+
+def register_lanes() -> int:
+    """How many reals the processor's widest register holds."""
+    return host().register_bytes // itemsize()
+
+
+def transpose(to: Pointer, to_stride: int, source: Pointer, source_stride: int, side: int) -> None:
+    """Copy a square into its transpose, in registers. The `side` is a power of two."""
+    _transpose(to, source, to_stride=to_stride, source_stride=source_stride, side=side)
+
+
+@subroutine
+def _transpose(
+    to: Pointer, source: Pointer, *, to_stride: int, source_stride: int, side: int
+) -> None:
+    """Each round interleaves the two halves of the rows, which rotates every index by a bit."""
+    half = side // 2
+    interleaved = [lane + side * which for lane in range(side) for which in range(2)]
+    rows = [source.vector(i * source_stride, side) for i in range(side)]
+    for _ in range(half.bit_length()):
+        pairs = zip(rows[:half], rows[half:], strict=True)
+        rows = []
+        for upper, lower in pairs:
+            rows.append(shuffle(upper, lower, interleaved[:side]))
+            rows.append(shuffle(upper, lower, interleaved[side:]))
+    for i, row in enumerate(rows):
+        to[i * to_stride] = row
 
 
 class Vectors:
@@ -82,7 +114,8 @@ class Tile:
     """Neighbouring items, one in each lane. Spare lanes repeat the last item.
 
     An item is a sample, or one of the `group` equal pieces of a sample's row. Short, packed rows of
-    a full tile move as vectors and are transposed in registers. Others move number by number.
+    a full tile move as vectors and are transposed in registers, and long rows likewise a square at
+    a time. Others move number by number.
     """
 
     def __init__(self, index: Value, batch: Value, width: int, group: Index = 1) -> None:
@@ -93,6 +126,7 @@ class Tile:
         self._batch = batch
         self._group = group
         self._items = batch * group
+        self._side = min(width, register_lanes())  # of the squares in which long rows move
         self._is_full = self.first + width <= self._items
 
     def own(self) -> Value:
@@ -126,6 +160,11 @@ class Tile:
                 for j in range(count):
                     into[j] = shuffle(block, block, range(j, self.width * count, count))
             is_done |= is_packed
+        elif self._side >= _LEAST_SIDE:
+            has_squares = ~is_shared & stride.equals(1) & (constant(count, INTEGER) >= self._side)
+            with when(has_squares):
+                self._fetch_squares(into, rows, row_stride)
+            is_done |= has_squares
 
         with when(~is_done):
             buffer = Vectors(count, self.width)  # so that `into` may live in registers
@@ -136,11 +175,45 @@ class Tile:
                     buffer.data[lane + j * self.width] = row[stride * j]
             into.copy(buffer)
 
+    def _square_starts(self, count: Index) -> Iterator[Value]:
+        """Loop over the squares of a row. The last may overlap the one before."""
+        for start in loop(0, count, self._side):
+            yield minimum(start, count - self._side)
+
+    def _fetch_squares(self, into: Vectors, rows: Pointer, row_stride: Index) -> None:
+        side = self._side
+        buffer = Vectors(self.width, side)
+        for start in self._square_starts(into.count):
+            for lane in loop(0, self.width):
+                item = minimum(self.first + lane, self._items - 1)
+                buffer[lane] = self._start(rows, item, row_stride, into.count).vector(start, side)
+            entries = into.part(start, side).data
+            for first in range(0, self.width, side):
+                transpose(entries + first, self.width, buffer.data + first * side, side, side)
+
+    def _put_squares(self, source: Vectors, rows: Pointer, row_stride: Index) -> None:
+        side = self._side
+        buffer = Vectors(self.width, side)
+        for start in self._square_starts(source.count):
+            entries = source.part(start, side).data
+            for first in range(0, self.width, side):
+                transpose(buffer.data + first * side, side, entries + first, self.width, side)
+            for lane in loop(0, minimum(self._items - self.first, self.width)):
+                self._start(rows, self.first + lane, row_stride, source.count)[start] = buffer[lane]
+
     def put(self, source: Vectors, rows: Pointer, gap: int = 0) -> None:
         """The reverse of `fetch`, with `gap` entries between rows. Spare lanes are dropped."""
         count = source.count
         row_stride = count * self._group + gap
-        if isinstance(count, Value) or count > _MOST_UNROLLED or gap:
+        is_long = isinstance(count, Value) or count > _MOST_UNROLLED
+        if is_long and self._side >= _LEAST_SIDE:
+            has_squares = constant(count, INTEGER) >= self._side
+            with when(has_squares):
+                self._put_squares(source, rows, row_stride)
+            with when(~has_squares):
+                self._put_one_by_one(source, rows, row_stride)
+            return
+        if isinstance(count, Value) or is_long or gap:
             self._put_one_by_one(source, rows, row_stride)
             return
         with when(self._is_full):
