@@ -119,5 +119,4 @@ class Gradients:
         column = np.arange(len(targets)) - starts[row]
         table = np.full((len(distinct), column.max() + 1), ZERO)  # a row of terms for each id
         table[row, column] = terms.ids.ravel()[wanted][order]
-        sums = Symbols(self._graph, table).sum()
-        self._gradient_of[distinct] = (self.of(distinct) + sums).ids
+        self._gradient_of[distinct] = self.of(distinct).plus_sum(Symbols(self._graph, table)).ids

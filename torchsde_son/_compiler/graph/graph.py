@@ -334,6 +334,24 @@ class Symbols:
         ones = Symbols(self.graph, np.full((x.shape[-1], 1), ONE))
         return (x[..., None, :] @ ones)[..., 0, 0]
 
+    def plus_sum(self, terms: Symbols) -> Symbols:
+        """These `(...)` values plus the sums of `(..., K)` terms, whose rows may end in zeros.
+
+        Where the rows are of many lengths, as for the edges at each node of a network, the longest
+        is a matter of chance. So they stay one product, whose code does not depend on `K`.
+        """
+        K = terms.shape[-1]
+        if K == 1:
+            return self + terms[..., 0]
+        lengths = (terms.ids != ZERO).sum(-1)
+        is_uneven = len(np.unique(lengths)) > 2 and (lengths < K).mean() > 0.5
+        if lengths.size <= _FEW or not is_uneven:
+            return self + terms.sum()
+        rows = concatenate([self[..., None], terms])
+        operands = [rows.ids.reshape(1, -1, K + 1), np.full((1, K + 1, 1), ONE)]
+        ids = self.graph.add("product", operands, math.prod(rows.shape[:-1]), rows.is_active())
+        return Symbols(self.graph, ids.reshape(rows.shape[:-1]))
+
     def __matmul__(self, other: Symbols) -> Symbols:
         graph = self.graph
         M, K = self.shape[-2:]
@@ -344,6 +362,8 @@ class Symbols:
         if (A.ids == ZERO).all() or (B.ids == ZERO).all():
             graph.assumed_finite.update(A.ids.ravel().tolist(), B.ids.ravel().tolist())
             return graph.zeros(*lead, M, N)
+        if K == 1 and (B.ids == ONE).all():  # as in the gradient of a sum
+            return self.expand(*lead, M, N)
 
         if M * K * N <= _SEVERAL and K <= _FEW:
             if M * N > 1:

@@ -181,7 +181,7 @@ class _Arrivals:
 
     def _summed(self, x: Symbols) -> Symbols:
         if self._columns is None:
-            return x.sum()[..., None]
+            return x.graph.zeros().plus_sum(x)[..., None]
         return x.scatter(self._columns, self._length)
 
 
