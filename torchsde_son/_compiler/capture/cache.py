@@ -8,14 +8,18 @@ from typing import Any
 import torch
 
 from ..._common.locks import fork_safe_lock
-from .plan import Plan, refuse_if_heavy
+from .plan import Plan, is_flexible, lanes_of, refuse_if_heavy
 from .recorder import Recorder
 from .replay import write_tape
 from .tape import Line, Refusal, Tape
 
 _MOST_PROGRAMS = 128
 _MOST_PLANS = 64
+# Those that share their machine code between lengths are kept apart, since they come in hundreds.
+_MOST_FLEXIBLE = 1024  # programs, and also plans
+_MOST_TABLE_BYTES = 2**28
 _MOST_VARIANTS = 6  # kernels for the same code, before a new one must prove that it will be used
+_MOST_LOWERINGS = 4096  # the same for plans that share a kernel, as each takes a while to make
 _SOLVES_TO_PROVE = 8
 
 _programs: dict[Hashable, "Program"] = {}
@@ -28,9 +32,11 @@ _lowering = fork_safe_lock()
 class _Family:
     """The recordings that ran the same operators from the same lines."""
 
-    variants: int = 0
+    # The names of its plans, by their lanes, so that other batches do not use up the limit.
+    kernels: dict[int, set[Hashable]] = dataclasses.field(default_factory=dict)
+    lowerings: int = 0
     is_reported: bool = False
-    requests: Counter[int] = dataclasses.field(default_factory=Counter)  # by the tape's hash
+    requests: Counter[Hashable] = dataclasses.field(default_factory=Counter)  # by the variant
 
 
 class Recompiling(Refusal):
@@ -50,6 +56,7 @@ class Program:
 
     Attributes:
         tape: It is empty if no tape could be written.
+        is_flexible: Whether recordings of other lengths may have the same machine code.
         refusal: Why they cannot be a kernel, if that is known.
         repeats: Whether the code has been seen to do the same in two steps.
         proven: Those of "values" and "gradients" in which the kernel has agreed with eager steps.
@@ -63,12 +70,15 @@ class Program:
         self.repeats = False
         self.proven: set[str] = set()
         self._restarts = restarts
+        self.is_flexible = False
         self._plan: Plan | None = None
+        self._waiting: Plan | None = None  # one that the limit has kept from being compiled
         pairs = zip(recording.events, recording.calls, strict=True)
         operations = tuple((event.function, call.line) for event, call in pairs)
         self._family = hash((operations, recording.grad_enabled, recording.inputs[-1].dtype))
         try:
             self.tape = write_tape(recording, clocks, builds_in_indices)
+            self.is_flexible = is_flexible(self.tape, len(restarts))
             refuse_if_heavy(self.tape)
         except Refusal as refusal:
             self.refuse(refusal)
@@ -119,25 +129,43 @@ class Program:
         return None
 
     def _new_plan(self) -> Plan:
+        """Only the lowering shows whether a flexible program needs any new machine code."""
         family = _families.get(self._family) or _Family()
-        _remember(_families, self._family, family)
-        if family.variants >= _MOST_VARIANTS:
-            self._refuse_unless_lasting(family)
-        family.variants += 1
-        plan = Plan(self.tape, self._restarts)
-        _plans.append(plan)
-        del _plans[:-_MOST_PLANS]
+        _families[self._family] = family
+        _forget_oldest(_families, list(_families), _MOST_PROGRAMS)
+        lanes = lanes_of(self.tape, len(self._restarts), self.tape.inner.inputs[0].dtype)
+        kernels = family.kernels.setdefault(lanes, set())
+        is_at_limit = len(kernels) >= _MOST_VARIANTS
+        if is_at_limit and not self.is_flexible:
+            self._refuse_unless_lasting(family, hash(self.tape.inner), f"{len(kernels)} kernels")
+        elif family.lowerings >= _MOST_LOWERINGS and self._waiting is None:
+            self._refuse_unless_lasting(family, hash(self.tape.inner), f"{family.lowerings} graphs")
+
+        plan = self._waiting or self._lower(family, kernels)
+        refuse_if_heavy(self.tape, plan.work)
+        if is_at_limit and self.is_flexible and plan.name not in kernels:
+            self._waiting = plan
+            self._refuse_unless_lasting(family, plan.name, f"{len(kernels)} kernels")
+        kernels.add(plan.name)
+        _keep_plan(plan)
         return plan
 
-    def _refuse_unless_lasting(self, family: _Family) -> None:
-        if len(family.requests) > _MOST_PROGRAMS:
+    def _lower(self, family: _Family, kernels: set[Hashable]) -> Plan:
+        family.lowerings += 1
+        try:
+            return Plan(self.tape, self._restarts)
+        except Refusal:
+            kernels.add(hash(self.tape.inner))  # so that code which keeps failing meets the limit
+            raise
+
+    def _refuse_unless_lasting(self, family: _Family, variant: Hashable, needed: str) -> None:
+        if len(family.requests) > _MOST_FLEXIBLE:
             family.requests.clear()
-        variant = hash(self.tape.inner)
         family.requests[variant] += 1
         if family.requests[variant] >= _SOLVES_TO_PROVE:
             return
         refusal = Recompiling(
-            f"it has needed {family.variants} kernels already, as its shapes, indices or constants "
+            f"it has needed {needed} already, as its shapes, indices or constants "
             f"keep changing. From now on a variant runs eagerly until its {_SOLVES_TO_PROVE}th "
             "solve, without this warning. Pad to a few fixed shapes, and keep what changes in "
             "tensors of floats.",
@@ -178,11 +206,29 @@ def add_program(recording: Recorder, clocks: int, restarts: Sequence[bool]) -> P
         if other.tape.inner != program.tape.inner and (have_changed or other.has_plan()):
             program = other
     with _lowering:
-        _remember(_programs, key, program)
+        _programs[key] = program
+        alike = [key for key, x in _programs.items() if x.is_flexible == program.is_flexible]
+        _forget_oldest(_programs, alike, _MOST_FLEXIBLE if program.is_flexible else _MOST_PROGRAMS)
     return program
 
 
-def _remember(table: dict[Hashable, Any], key: Hashable, value: object) -> None:
-    table[key] = value
-    if len(table) > _MOST_PROGRAMS:
-        del table[next(iter(table))]
+def _keep_plan(plan: Plan) -> None:
+    """Drop the least recently used plans beyond the bounds, with the programs that hold them."""
+    _plans.append(plan)
+    fixed = [x for x in _plans if not x.table_bytes]
+    flexible = [x for x in _plans if x.table_bytes]
+    dropped = set(fixed[:-_MOST_PLANS] + flexible[:-_MOST_FLEXIBLE])
+    total = plan.table_bytes
+    for other in reversed(_plans[:-1]):
+        total += other.table_bytes
+        if other.table_bytes and total > _MOST_TABLE_BYTES:
+            dropped.add(other)
+    for other in dropped:
+        _plans.remove(other)
+    for key in [key for key, program in _programs.items() if program._plan in dropped]:
+        del _programs[key]
+
+
+def _forget_oldest(table: dict[Hashable, Any], keys: list[Hashable], most: int) -> None:
+    for key in keys[:-most]:
+        del table[key]

@@ -53,12 +53,23 @@ def _multiplications(entry: Entry) -> int:
     return math.prod(entry.results[0].shape) * entry.args[left].shape[-1]
 
 
-def _lanes(tape: Tape, parts: int, dtype: torch.dtype) -> int:
-    """How many samples the kernel takes at once, if the state has this many `parts`."""
-    from ..native.routine import choose_width  # LLVM loads only when it is first needed
+def _state_size(tape: Tape, parts: int) -> int:
+    """How many numbers a sample has, if the state has this many `parts`."""
+    return sum(math.prod(view.shape[1:]) for view in tape.inner.inputs[:parts])
 
-    state_size = sum(math.prod(view.shape[1:]) for view in tape.inner.inputs[:parts])
-    return choose_width(batch_of(tape), state_size, dtype.itemsize)
+
+def is_flexible(tape: Tape, parts: int) -> bool:
+    """Whether its machine code leaves the long lengths open, so that other shapes may share it."""
+    from ..native.routine import is_large  # LLVM loads only when it is first needed
+
+    return is_large(_state_size(tape, parts))
+
+
+def lanes_of(tape: Tape, parts: int, dtype: torch.dtype) -> int:
+    """How many samples the kernel takes at once."""
+    from ..native.routine import choose_width
+
+    return choose_width(batch_of(tape), _state_size(tape, parts), dtype.itemsize)
 
 
 class Plan:
@@ -70,6 +81,8 @@ class Plan:
 
     Attributes:
         work: The arithmetic for one sample and step.
+        name: Equal for plans with the same machine code.
+        table_bytes: The memory that it takes beside that code.
     """
 
     def __init__(self, tape: Tape, restarts: Sequence[bool]) -> None:
@@ -94,9 +107,13 @@ class Plan:
             sources.append(Source(x, tape.leaves[number][1].timed, pieces))
             self._leaves.append(number)
         self._sources = sources
-        self._lanes = _lanes(tape, len(restarts), self._dtype)
-        routine = Routine(lowered.graph, parts, sources, self._lanes)
+        self._lanes = lanes_of(tape, len(restarts), self._dtype)
+        routine = Routine(
+            lowered.graph, parts, sources, self._lanes, is_flexible(tape, len(restarts))
+        )
         self.work = routine.work
+        self.name = (self._dtype, *(repr(x.code) for x in routine.passes()))
+        self.table_bytes = sum(x.table.words.nbytes for x in routine.passes())
         self._march = March(routine, self._dtype)
 
     def serves(self, tape: Tape, restarts: Sequence[bool]) -> bool:
@@ -104,12 +121,14 @@ class Plan:
         batch = batch_of(tape)
         if tuple(restarts) != self._restarts:
             return False
+        if tape.inner.inputs[0].shape[1:] != self._inner.inputs[0].shape[1:]:
+            return False  # even if the rotations have changed in number just as the batch has
         if batch == self._batch:
             return tape.inner == self._inner
         # One sample alone does not show where the samples lie.
         if self._batch == 1:
             return False
-        lanes = _lanes(tape, len(restarts), self._dtype)
+        lanes = lanes_of(tape, len(restarts), self._dtype)
         if not lanes <= self._lanes <= 2 * lanes:  # it would be too narrow, or mostly idle
             return False
         if not _differs_only_in_batch(self._inner, tape.inner, self._batch, batch):

@@ -132,6 +132,7 @@ class Routine:
         parts: The state.
         sources: All its other inputs.
         width: How many samples a thread takes at once. It is a power of two.
+        is_flexible: Whether the code leaves long lengths and all offsets to the tables.
 
     Attributes:
         work: The arithmetic for one sample and step that torch could do as fast. Most of that is
@@ -139,7 +140,9 @@ class Routine:
         active: The indices of the sources that have a gradient.
     """
 
-    def __init__(self, graph: Graph, parts: list[Part], sources: list[Source], width: int) -> None:
+    def __init__(
+        self, graph: Graph, parts: list[Part], sources: list[Source], width: int, is_flexible: bool
+    ) -> None:
         self.sources = sources
         self.width = width
         self.active = [i for i, x in enumerate(sources) if graph.active[x.input.first]]
@@ -152,19 +155,18 @@ class Routine:
         self.work = multiplications + results // _GAIN_OF_FUSION
         self._operations = multiplications + results
 
-        table = TableWriter(is_flexible=is_large(len(following)))
+        table = TableWriter(is_flexible)
         step = outline(graph, [following], ["flag"], table)
         self.forward = self._pass(graph, parts, table, step, _polish(parts[0], table))
         self.backward = None
         if graph.active[parts[0].input.first]:
-            table = TableWriter(table.is_flexible)
+            table = TableWriter(is_flexible)
             gradients = self._add_gradients(graph, parts, following)
             step = outline(graph, gradients, ["accumulate"], table)
             self.backward = self._pass(graph, parts, table, step, None)
 
-    def name(self) -> str:
-        """Equal for routines with the same machine code."""
-        return " ".join(repr(x.code) for x in (self.forward, self.backward) if x)
+    def passes(self) -> list[Pass]:
+        return [x for x in (self.forward, self.backward) if x is not None]
 
     def _add_gradients(
         self, graph: Graph, parts: list[Part], following: np.ndarray
