@@ -166,6 +166,8 @@ class Samples:
                 raise Refusal(_UNLIKE)
 
         ids = first % SAMPLE
+        if not is_leaf.any():
+            return ids
         numbers, places = np.divmod(first - _FIRST_LEAF, _LEAF)
         uses = zip(numbers[is_leaf].tolist(), steps[is_leaf].tolist(), strict=True)
         for number, stride in sorted(set(uses)):

@@ -115,7 +115,12 @@ class Gradients:
             return
         targets = ids.ravel()[wanted]
         order = np.argsort(targets, kind="stable")
-        distinct, starts, row = np.unique(targets[order], return_index=True, return_inverse=True)
+        targets = targets[order]
+        if (targets[1:] != targets[:-1]).all():
+            in_order = Symbols(self._graph, terms.ids.ravel()[wanted][order])
+            self._gradient_of[targets] = (self.of(targets) + in_order).ids
+            return
+        distinct, starts, row = np.unique(targets, return_index=True, return_inverse=True)
         column = np.arange(len(targets)) - starts[row]
         table = np.full((len(distinct), column.max() + 1), ZERO)  # a row of terms for each id
         table[row, column] = terms.ids.ravel()[wanted][order]

@@ -8,6 +8,7 @@ whole, and become loops.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
@@ -124,11 +125,7 @@ class Graph:
             arrays = np.broadcast_arrays(*arrays)
         shape = arrays[0].shape
         flat = [x.ravel() for x in arrays]
-        most_taken_apart = _FEW
-        is_cheap = name in _CHEAP and math.prod(shape) not in self.matrix_counts
-        if is_cheap and not any(self.looped[x].any() for x in flat):
-            most_taken_apart = _SEVERAL
-        if math.prod(shape) > most_taken_apart:
+        if not self._is_taken_apart(name, flat):
             ids = self._of_arrays(name, flat, [_sole_id(x) for x in flat])
             return Symbols(self, ids.reshape(shape))
         entries = zip(*(x.tolist() for x in flat), strict=True)
@@ -177,6 +174,14 @@ class Graph:
         self.looped[first : self.count] = looped
         return first
 
+    def _is_taken_apart(self, name: str, operands: list[np.ndarray]) -> bool:
+        size = len(operands[0])
+        if size <= _FEW:
+            return True
+        if size > _SEVERAL or name not in _CHEAP or size in self.matrix_counts:
+            return False
+        return not any(self.looped[x].any() for x in operands)
+
     def _of_scalars(self, name: str, ids: tuple[int, ...]) -> int:
         if name == "mul" and ZERO in ids:
             self.assumed_finite.update(ids)
@@ -214,7 +219,9 @@ class Graph:
 
 
 def _sole_id(ids: np.ndarray) -> int | None:
-    return int(ids[0]) if (ids == ids[0]).all() else None
+    if ids[-1] != ids[0] or (ids != ids[0]).any():
+        return None
+    return int(ids[0])
 
 
 def _unchanged_operand(name: str, ids: Sequence[int | None]) -> int | None:
@@ -368,9 +375,11 @@ class Symbols:
         if M * K * N <= _SEVERAL and K <= _FEW:
             if M * N > 1:
                 graph.matrix_counts.add(math.prod(lead))
+            left = [A[:, i].entries() for i in range(M)]
+            right = [B[:, :, j].entries() for j in range(N)]
             entries = []
-            for i, j in np.ndindex(M, N):
-                terms = (A[:, i, k] * B[:, k, j] for k in range(K))
+            for row, column in itertools.product(left, right):
+                terms = map(operator.mul, row, column)
                 entries.append(functools.reduce(operator.add, terms))
             return stack(entries).reshape(*lead, M, N)
 

@@ -53,9 +53,8 @@ class Schedule:
     def __init__(self, graph: Graph, outputs: np.ndarray, effects: Sequence[str]) -> None:
         self.stages: list[list[Task]] = []
         self.stage_of = np.full(graph.count, -1)
-        # For the results of loops: the first result of the same task, the pass that computes this
-        # one, and the number of passes.
-        self._first_of = np.full(graph.count, -1)
+        self._loop_of: dict[bytes, int] = {}  # the stage, by all the results of a task in a loop
+        # For the results of loops: the pass that computes this one, and the number of passes.
         self._pass_of = np.full(graph.count, -1)
         self._passes_of = np.zeros(graph.count, np.int64)
         self._last_loop: dict[int, int] = {}  # by its number of passes
@@ -69,10 +68,7 @@ class Schedule:
 
     def is_passed_on(self, ids: np.ndarray, stage: int) -> bool:
         """Whether a loop computes each of these `ids` in the very pass that reads it."""
-        if self.stage_of[ids.flat[0]] != stage:
-            return False
-        same_task = (self._first_of[ids] == ids.flat[0]).all()
-        return bool(same_task and (self._pass_of[ids] == np.arange(len(ids))).all())
+        return self._loop_of.get(ids.tobytes()) == stage
 
     def _add_all(self, operations: list[Operation]) -> None:
         for op in operations:
@@ -85,10 +81,12 @@ class Schedule:
         The entries of many small matrices are computed by one loop over the matrices. A function of
         all their entries then becomes one task for each entry, in that same loop.
         """
-        if not task.is_loop:
-            return [task]
         size = len(task.results)
+        if not task.is_loop or size <= _SHORTEST_SLICE:
+            return [task]
         for ids in task.operands:
+            if ids.tobytes() in self._loop_of:  # which has as many passes as this task
+                continue
             passes = int(self._passes_of[ids].max())
             if not _SHORTEST_SLICE <= passes < size <= passes * _MOST_SLICES or size % passes:
                 continue
@@ -113,13 +111,13 @@ class Schedule:
         self.stage_of[task.results] = stage
         if task.is_loop:
             self._last_loop[size] = stage
-            self._first_of[task.results] = task.results[0]
+            self._loop_of[task.results.tobytes()] = stage
             self._pass_of[task.results] = np.arange(size)
             self._passes_of[task.results] = size
 
     def _can_join(self, task: Task, stage: int) -> bool:
         return all(
-            self.stage_of[ids].max() < stage or self.is_passed_on(ids, stage)
+            self.is_passed_on(ids, stage) or self.stage_of[ids].max() < stage
             for ids in task.operands
         )
 
