@@ -14,6 +14,7 @@ from torch import Tensor
 from ..graph.graph import Graph, Symbols
 from ..graph.spectral import depends_on_signs
 from ..native.flags import UNFIT
+from ..native.routine import is_large
 from .operators import name_of
 from .rules import RULES, ours  # noqa: F401  It adds its rows.
 from .rules.table import Call, Index, Rule, is_integer
@@ -47,7 +48,8 @@ class Lowering:
         inner = tape.inner
         self.dtype = _dtype_of_lanes(tape)
         self.doubts: dict[Doubt, int] = {}
-        self.graph = Graph(self._flag_for)
+        state_size = sum(math.prod(view.shape[1:]) for view in inner.inputs[:state_count])
+        self.graph = Graph(self._flag_for, keeps_loops=is_large(state_size))
         self.samples = Samples(self.graph, inner.inputs[0].shape[0])
         self._entries = inner.entries
         self._position = 0  # of the entry that is being lowered

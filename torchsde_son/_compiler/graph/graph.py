@@ -56,9 +56,14 @@ class Graph:
 
     Args:
         flag_for: The flag that stands for a reason to `doubt` the results.
+        keeps_loops: Whether only the shortest arrays are taken apart, since others may have a
+            length that changes.
     """
 
-    def __init__(self, flag_for: Callable[[str], int] = lambda reason: UNFIT) -> None:
+    def __init__(
+        self, flag_for: Callable[[str], int] = lambda reason: UNFIT, keeps_loops: bool = False
+    ) -> None:
+        self._keeps_loops = keeps_loops
         self._flag_for = flag_for
         self.count = 0  # of ids
         self.active = np.zeros(1024, bool)  # whether a gradient flows to an id
@@ -178,7 +183,7 @@ class Graph:
         size = len(operands[0])
         if size <= _FEW:
             return True
-        if size > _SEVERAL or name not in _CHEAP or size in self.matrix_counts:
+        if self._keeps_loops or size > _SEVERAL or name not in _CHEAP or size in self.matrix_counts:
             return False
         return not any(self.looped[x].any() for x in operands)
 

@@ -43,21 +43,22 @@ def describe(
             stride = 0
         strides.append(table.size(stride))
 
-    lists = []
-    if irregular:
-        rest = _along(offsets, irregular)
-        groups = [irregular]
-        if len(irregular) > 1 and _is_sum_of_lines(rest - first, arrays):
-            groups = [[axis] for axis in irregular]
-        for axes in groups:
-            terms = _along(rest, axes)
-            # Counted from the least, the lists for the entries of a row of matrices are all one.
-            base = terms.flat[0]
-            if arrays is None:
-                base = terms.min()
-            first += int(base - terms.flat[0])
-            lists.append(_listed(table, terms - base))
-    return Offsets(start, table.size(first), tuple(strides), tuple(lists))
+    if arrays is None and not irregular:
+        return Offsets(start, table.size(first), tuple(strides))
+
+    rest = _along(offsets, irregular)
+    if arrays is None and len(irregular) == 1:
+        # Rows in any order, such as matrices at the ends of edges. Without the place within a row,
+        # the list is the same for all their entries.
+        within_row = first % int(np.gcd.reduce(rest - first, axis=None))
+        listed = _listed(table, rest - within_row)
+        return Offsets(start, table.size(within_row), tuple(strides), (listed,))
+
+    groups = [irregular]
+    if _is_sum_of_lines(rest - first, arrays):
+        groups = [[axis] for axis in irregular]
+    lists = tuple(_listed(table, _along(rest, axes) - first) for axes in groups)
+    return Offsets(start, table.varying(first), tuple(strides), lists)
 
 
 def _stride(x: np.ndarray, axis: int) -> int | None:

@@ -157,7 +157,7 @@ class Storage:
         """The place of the array that begins with this id, if it has one."""
         if self._place[id] < 0:
             return None
-        return self._table.varying(int(self._place[id]), key=(self, id))
+        return self._start(id)
 
     def operand(self, ids: np.ndarray) -> Operand:
         if _is_uniform(ids):
@@ -171,7 +171,7 @@ class Storage:
             return self._registers[id]
         if self._is_common[id]:
             return self._common(id)
-        return Stored(Offsets(*self._start_and_offset(id)))
+        return Stored(self._place_of(id))
 
     def shared(self, ids: np.ndarray) -> Shared:
         """For ids within one shared input."""
@@ -181,23 +181,24 @@ class Storage:
 
     def places(self, ids: np.ndarray) -> Offsets:
         """For ids that all have a place."""
-        first_of_array = int(self._array_of[ids.flat[0]])
-        start = self.start(first_of_array)
-        assert start is not None, "what is read from memory has a place there"
-        arrays = None
-        if self._table.is_flexible:
-            arrays = self._array_of[ids]
-            if (arrays == first_of_array).all():
-                arrays = None
-            else:  # the entries of a shared input move together
-                arrays = np.where(self._input_of[ids] < 0, arrays, -1 - self._input_of[ids])
-        return describe(self._table, self._place[ids] - self._place[first_of_array], start, arrays)
+        places = self._place[ids]
+        assert places.min() >= 0, "what is read from memory has a place there"
+        if not self._table.is_flexible:
+            return describe(self._table, places)
+        arrays = self._array_of[ids]
+        if _is_uniform(arrays):
+            first = int(arrays.flat[0])
+            return describe(self._table, places - self._place[first], self._start(first))
+        inputs = self._input_of[ids]  # the entries of a shared one move together too
+        return describe(self._table, places, arrays=np.where(inputs < 0, arrays, -1 - inputs))
 
-    def _start_and_offset(self, id: int) -> tuple[Size, Size]:
-        first_of_array = int(self._array_of[id])
-        start = self.start(first_of_array)
-        assert start is not None, "what is read from memory has a place there"
-        return start, self._table.size(int(self._place[id] - self._place[first_of_array]))
+    def _start(self, id: int) -> Size:
+        assert self._place[id] >= 0, "what is read from memory has a place there"
+        return self._table.varying(int(self._place[id]), key=(self, id))
+
+    def _place_of(self, id: int) -> Offsets:
+        first = int(self._array_of[id])
+        return Offsets(self._start(first), self._table.size(id - first))
 
     def _common(self, id: int) -> Constant | Shared:
         if id in self._graph.constants:
@@ -219,7 +220,7 @@ class Storage:
                 copies.append(Copy(count, self.shared(these), self.places(these)))
                 continue
             for id in these.tolist():
-                copies.append(Copy(1, self._common(id), Offsets(*self._start_and_offset(id))))
+                copies.append(Copy(1, self._common(id), self._place_of(id)))
         return tuple(copies)
 
 
