@@ -76,7 +76,7 @@ def evaluate(graph, operations, inputs, batch, dtype):
 
 def _result(op, *operands):
     if op.name == "product":
-        return np.einsum("gmk,gkn->gmn", *operands)
+        return np.einsum("gmk,gkn->gmn", *operands[:2])
     if op.name == "gather":
         tables, indices = operands
         return np.take_along_axis(tables, _in_range(indices, tables.shape[1]), 1)

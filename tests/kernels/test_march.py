@@ -156,6 +156,26 @@ def test_a_series_on_a_few_columns(n, columns, dtype, method, launches):
     assert launches
 
 
+class Spread(son.SOnSDE):
+    """The steps of the samples range from nothing to the limit of the series, each in one plane."""
+
+    def __init__(self, limit):
+        super().__init__(8, "isotropic", columns=1)
+        self.rates = nn.Parameter(torch.linspace(0, 99 * limit, 40)[:, None])
+
+    def drift(self, t, X):
+        return self.rates * (1 - 0.01 * X[:, 0] ** 2) * (torch.arange(28) == 2)
+
+
+@pytest.mark.parametrize("dtype", [F64, pytest.param(F32, marks=pytest.mark.sweep)])
+@pytest.mark.parametrize(
+    ("method", "limit"), [("stasp", 0.6), pytest.param("slem", 1.0, marks=pytest.mark.sweep)]
+)
+def test_each_sample_takes_a_series_that_is_long_enough(method, limit, dtype, launches):
+    compare(Spread(limit), rotations(40, n=8, dtype=dtype)[..., :1], method)
+    assert launches
+
+
 @pytest.mark.filterwarnings("ignore:.*compile")
 @pytest.mark.parametrize("sigma", [1.0, 3.0])
 def test_a_step_beyond_the_series_is_left_to_plain_torch(sigma, launches):

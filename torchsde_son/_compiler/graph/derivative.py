@@ -9,15 +9,42 @@ from .graph import FUNCTIONS, Graph, Symbols, concatenate
 from .operations import ONE, ZERO, Operation
 
 
+class _Product(NamedTuple):
+    """The operands of `Symbols.times`."""
+
+    left: Symbols
+    right: Symbols
+    needed: Symbols | None
+
+    def value(self) -> Symbols:
+        return self.left.times(self.right, self.needed)
+
+
 class _ThinProducts(NamedTuple):
-    """Terms `left @ right` of the gradient of a matrix that multiplies a few vectors at a time.
+    """Terms of the gradient of a matrix that multiplies a few vectors at a time.
 
     Each alone would write the whole matrix, so they wait and are taken side by side as one product.
     """
 
     target: np.ndarray
-    left: list[Symbols]
-    right_transposed: list[Symbols]
+    terms: list[_Product]
+
+    def joined(self) -> _Product:
+        """In the order of the forward pass, since a series needs its first terms most often."""
+        terms = self.terms[::-1]
+        left = concatenate([term.left for term in terms])
+        right = concatenate([term.right.mT for term in terms]).mT
+        if all(term.needed is None for term in terms):
+            return _Product(left, right, None)
+        needed = left.graph.zeros()
+        end = 0
+        for term in terms:
+            end += term.left.shape[2]
+            if term.needed is None:
+                needed = left.graph.symbols(end)
+            else:
+                needed = term.needed.where(end, needed)
+        return _Product(left, right, needed)
 
 
 class Gradients:
@@ -54,10 +81,10 @@ class Gradients:
         """Pass the gradient of an operation's results on to its operands."""
         operands = [Symbols(self._graph, ids) for ids in op.operands]
         if op.name == "product":
-            A, B = operands
+            A, B, *needed = operands
             gradient = gradient.reshape(*A.shape[:2], B.shape[2])
-            self._add_product(A, gradient, B.mT)
-            self._add_product(B, A.mT, gradient)
+            self._add_product(A, gradient, B.mT, *needed)
+            self._add_product(B, A.mT, gradient, *needed)
         elif op.name == "gather":
             tables, indices = operands
             self._add_at(tables, gradient.reshape(*indices.shape), indices)
@@ -72,25 +99,30 @@ class Gradients:
                 if part is not None:
                     self._add(x.ids, part)
 
-    def _add_product(self, target: Symbols, left: Symbols, right: Symbols) -> None:
+    def _add_product(
+        self, target: Symbols, left: Symbols, right: Symbols, is_needed: Symbols | None = None
+    ) -> None:
+        """Add `left @ right`, which is zero unless it `is_needed`."""
         if not target.is_active():
             return
+        needed = None
+        if is_needed is not None:
+            needed = is_needed.where(left.shape[2], 0)
+        product = _Product(left, right, needed)
         if self._is_one_shared_input(target):
             self._graph.add("accumulate", [left.ids, right.ids, target.ids], 0, active=False)
         elif left.shape[2] < min(target.shape[1:]):
             key = (target.shape, target.ids.tobytes())
-            products = self._thin_products.setdefault(key, _ThinProducts(target.ids, [], []))
-            products.left.append(left)
-            products.right_transposed.append(right.mT)
+            self._thin_products.setdefault(key, _ThinProducts(target.ids, [])).terms.append(product)
         else:
-            self._add(target.ids, left @ right)
+            self._add(target.ids, product.value())
 
     def _add_thin_products(self, start: int, stop: int) -> None:
         """Add those that the gradient of any id in `range(start, stop)` is waiting for."""
-        for key, (target, left, right_transposed) in list(self._thin_products.items()):
-            if ((target >= start) & (target < stop)).any():
+        for key, products in list(self._thin_products.items()):
+            if ((products.target >= start) & (products.target < stop)).any():
                 del self._thin_products[key]
-                self._add(target, concatenate(left) @ concatenate(right_transposed).mT)
+                self._add(products.target, products.joined().value())
 
     def _add_at(self, tables: Symbols, terms: Symbols, indices: Symbols) -> None:
         if self._is_one_shared_input(tables):

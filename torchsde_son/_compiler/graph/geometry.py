@@ -5,6 +5,7 @@ What a twin would refuse, or would handle by a slower route, raises the flag `UN
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,12 +33,18 @@ from .linalg import (
     solve_triangular,
     squared_norm,
 )
+from .operations import ZERO
 
 # "tasp" is known only as far as it equals "split".
 _SERIES_OF = {"split": "split", "tasp": "split", "exp": "exp"}
 
 # With at least this many, a series on the columns costs less than the whole rotation.
 _DIMENSIONS_PER_COLUMN = 4
+
+# Of the polynomials among which such a series chooses. One for a smaller radius would be right in
+# value, but lose digits in its derivative.
+_MOST_POLYNOMIALS = 3
+_LEAST_RADIUS = 0.1
 
 _NO_ROTATION = "`log` meets a matrix that is not a rotation."
 _ROUNDED = "`log` meets a matrix that is no exact rotation. Store `exp(log(R))` for a rounded `R`."
@@ -151,19 +158,42 @@ def _offset_times(z: Symbols, X: Symbols, kind: str, eps: float) -> Symbols:
     terms = [Z @ X]
     if kind == "cayley":
         return _cayley(Z, terms[0])
-    is_long = ~((z * z).sum() <= LIMIT[_SERIES_OF[kind]] ** 2)  # |z| is a cruder bound on |Z|_2
+    square = (z * z).sum()  # |z| is a cruder bound on |Z|_2
+    is_long = ~(square <= LIMIT[_SERIES_OF[kind]] ** 2)
     z.graph.flag(UNFIT, _is_beyond_series(_powers(Z), kind), implies=is_long)
-    _, even, odd = approximations(_SERIES_OF[kind], eps, 4)[-1]
-    coefficients = [1.0]  # of Z, Z^2, ...
-    for pair in itertools.zip_longest(even, odd, fillvalue=0.0):
-        coefficients += pair
-    while len(terms) < len(coefficients):
-        terms.append(Z @ terms[-1])
+
+    # Each sample takes the shortest polynomial that reaches its `z`.
+    choices = _polynomials_in_z(_SERIES_OF[kind], eps)
+    coefficients: list[Symbols] = []
+    is_beyond = z.graph.symbols(1)  # the reach of the polynomial before
+    for radius, polynomial in choices:
+        needed = is_beyond.sum(None).where(Z.shape[-1], 0)
+        while len(terms) < len(polynomial):
+            terms.append(Z.times(terms[-1], needed))
+        pairs = itertools.zip_longest(polynomial, coefficients, fillvalue=0.0)
+        coefficients = [is_beyond.where(own, earlier) for own, earlier in pairs]
+        is_beyond = ~(square <= radius**2)
+
     total = z.graph.zeros()
     for coefficient, term in reversed(list(zip(coefficients, terms, strict=True))):
-        if coefficient:
-            total = total + coefficient * term
+        if (coefficient.ids != ZERO).any():
+            total = total + coefficient[..., None, None] * term
     return total
+
+
+def _polynomials_in_z(kind: str, eps: float) -> list[tuple[float, list[float]]]:
+    """A few radii, each with the coefficients of `Z, Z^2, ...` that are exact within it."""
+    usable = [x for x in approximations(kind, eps, 1) if x.radius >= _LEAST_RADIUS]
+    spacing = math.ceil(len(usable) / _MOST_POLYNOMIALS)
+    polynomials = []
+    for radius, even, odd in usable[(len(usable) - 1) % spacing :: spacing]:
+        coefficients = [1.0]
+        for pair in itertools.zip_longest(even, odd, fillvalue=0.0):
+            coefficients += pair
+        if not odd:
+            coefficients.pop()
+        polynomials.append((radius, coefficients))
+    return polynomials
 
 
 def turn(R: Symbols, z: Symbols, kind: str, world: bool, eps: float) -> Symbols:

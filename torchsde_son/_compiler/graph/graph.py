@@ -365,6 +365,13 @@ class Symbols:
         return Symbols(self.graph, ids.reshape(rows.shape[:-1]))
 
     def __matmul__(self, other: Symbols) -> Symbols:
+        return self.times(other)
+
+    def times(self, other: Symbols, needed: Symbols | None = None) -> Symbols:
+        """The matrix product. A kernel may end each of its sums after the `needed` number of terms.
+
+        So the later terms must be zero, or else the result must only be multiplied by zero.
+        """
         graph = self.graph
         M, K = self.shape[-2:]
         N = other.shape[-1]
@@ -392,7 +399,10 @@ class Symbols:
             A = A.reshape(1, -1, K)
             B = B[:1]
         active = A.is_active() or B.is_active()
-        ids = graph.add("product", [A.ids, B.ids], math.prod(lead) * M * N, active)
+        operands = [A.ids, B.ids]
+        if needed is not None:
+            operands.append(needed.ids.reshape(1))
+        ids = graph.add("product", operands, math.prod(lead) * M * N, active)
         return Symbols(graph, ids.reshape(*lead, M, N))
 
     def gather(self, index: Symbols) -> Symbols:

@@ -38,7 +38,8 @@ class Operation(NamedTuple):
     | flag | a condition, a constant | raises that flag if the condition holds in any sample |
 
     An index that is out of range, or NaN, stands for some index that is in range. A flag may have a
-    third operand, a cheaper condition without which its own cannot hold.
+    third operand, a cheaper condition without which its own cannot hold. So may a product: how many
+    of the `K` terms of each sum are needed, as in `Symbols.times`.
     """
 
     name: str

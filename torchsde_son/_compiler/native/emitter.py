@@ -15,6 +15,7 @@ from .language import (
     each,
     lanes,
     loop,
+    maximum,
     minimum,
     real,
     repeat,
@@ -178,6 +179,9 @@ class Emitter:
         strands = 1
         if M == 1 and N in (1, 2) and (isinstance(K, Value) or K >= _LONG_SUM):
             strands = 4
+        if stage.needed is not None:
+            needed = _largest_lane(self._memory.scalar(stage.needed))
+            K = minimum(needed.cast("fptosi", INTEGER), K)
         for g in each(G):
             for row, rows in spans(M, height):
                 for column, columns in spans(N, breadth):
@@ -264,6 +268,12 @@ class Emitter:
                     yield g, m, value.cast("fptosi", INTEGER), mask
                     pending.value = where(mask, -1.0, pending.value)
                     lane.value += 1
+
+
+def _largest_lane(x: Value) -> Value:
+    while x.type.count > 1:
+        x = maximum(*x.pieces(x.type.count // 2))
+    return x.lane(0)
 
 
 def _holds(condition: Value) -> Value:

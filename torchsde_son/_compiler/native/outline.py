@@ -42,12 +42,16 @@ class Loop(NamedTuple):
 
 
 class Product(NamedTuple):
-    """Of `(G, M, K)` and `(G, K, N)` operands. A `Shared` target stands for its gradient."""
+    """Of `(G, M, K)` and `(G, K, N)` operands. A `Shared` target stands for its gradient.
+
+    Its sums may end after the `needed` number of terms.
+    """
 
     shape: tuple[Size, Size, Size, Size]  # G, M, K and N
     left: Operand
     right: Operand
     target: Offsets | Shared
+    needed: Operand | None
 
 
 class Gather(NamedTuple):
@@ -182,8 +186,11 @@ class _Describer:
 
     def _product(self, task: Task) -> Product:
         A, B = task.operands[:2]
+        needed = None
         if task.name == "product":
             C = task.results.reshape(*A.shape[:2], B.shape[2])
+            if len(task.operands) > 2:
+                needed = self._storage.scalar(int(task.operands[2][0]))
         else:
             C = task.operands[2]
         if self._known_length(C.shape[1]) > self._known_length(C.shape[2]):  # columns are cheaper
@@ -195,7 +202,7 @@ class _Describer:
             K = self._table.varying(A.shape[2])
         left = self._storage.operand(A)
         right = self._storage.operand(B)
-        return Product((G, M, K, N), left, right, self._target(task, C))
+        return Product((G, M, K, N), left, right, self._target(task, C), needed)
 
     def _known_length(self, length: int) -> int:
         """All that the code knows of a length in the table is that it is long."""
