@@ -43,6 +43,13 @@ def has_saved_tensor_hooks() -> bool:
         return True
 
 
+def without_saved_tensor_hooks() -> contextlib.AbstractContextManager[Any]:
+    """A context for trial steps, which a `checkpoint` around the solve must not count."""
+    if not has_saved_tensor_hooks():
+        return contextlib.nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach)
+
+
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Hide a `function` that branches on values from `torch.compile`, without importing Dynamo."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._common.modes import is_differentiated, transformed
+from .._common.modes import is_differentiated, transformed, without_saved_tensor_hooks
 from .._equation.space import State, join
 from .._time.grid import Grid
 from .._time.knots import first_copies
@@ -82,7 +82,8 @@ def integrate(problem: Problem, adjoint_params: Sequence[Tensor] | None = None) 
     driver = Driver(problem)
     search = Search(driver)
     route = search.driver.executor
-    with _progress(problem.progress, np.ptp(problem.times.values), "time") as tick:
+    span = np.ptp(problem.times.values)
+    with _progress(problem.progress, span, "time") as tick, without_saved_tensor_hooks():
         found = search.run(tick)
     grid = found.grid
     inputs = [*problem.y0.parts(), *(adjoint_params or ())]

@@ -13,11 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
-from torch.autograd.graph import saved_tensors_hooks
 
 from ..._common.arrays import irregular_like
 from ..._common.graph import Frontier, edge_of
-from ..._common.modes import full_precision, has_saved_tensor_hooks, largest, traced, transformed
+from ..._common.modes import (
+    full_precision,
+    has_saved_tensor_hooks,
+    largest,
+    traced,
+    transformed,
+    without_saved_tensor_hooks,
+)
 from ..._compat.torch_private import sequence_number
 from ..._equation.space import State
 from ..._geometry import tangent
@@ -74,7 +80,7 @@ class GradientControl:
             return self._refine(tick)
         # A `checkpoint` around the solve would answer each backward pass by solving again. So it
         # is shown nothing but the steps that count.
-        with _Snapshot(self._problem).restored(), saved_tensors_hooks(Tensor.detach, Tensor.detach):
+        with _Snapshot(self._problem).restored(), without_saved_tensor_hooks():
             grid = self._refine(None)[0]
         return grid, self._march(grid, tick)
 
@@ -219,7 +225,7 @@ class GradientControl:
         cause = str(error).strip().partition("\n")[0]
         self._monitor.warn_once(
             "The gradients of this solve have no error control, since a trial backward pass "
-            f"failed with {type(error).__name__}: {cause:.200} Choose the option 'dt_max' to suit "
+            f"failed ({type(error).__name__}: {cause:.200}). Choose the option 'dt_max' to suit "
             f"them, and pass {_SWITCH}."
         )
 
