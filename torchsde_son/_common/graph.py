@@ -12,6 +12,7 @@ from .._compat.torch_private import gradient_hooks, sequence_number
 from .modes import full_precision
 
 Edge = tuple[Node, int]  # a node of the graph, and which of its outputs is meant
+_Crossings = dict[Node, dict[int, Edge]]  # see `Frontier`
 _Grads = tuple[Tensor | None, ...]
 
 
@@ -111,14 +112,34 @@ class Frontier:
         Their hooks do not run, their `grad` stays as it is, and the whole graph is kept.
         """
         crossings = self._crossings(total)
-        edges = {edge for found in crossings.values() for edge in found.values()}
+        edges = list({edge for found in crossings.values() for edge in found.values()})
+        if not edges:
+            return {}
+        leaves = [node.variable for node, _ in edges if hasattr(node, "variable")]
+        # Autograd takes up a leaf as soon as it is ready, and so before the mark.
+        with stopping_at(leaves):
+            if len(leaves) < len(edges):
+                return self._until_mark(total, crossings, edges)
+            # With no older graph to keep out of, autograd can add up the gradients, and is faster.
+            grads = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)
+        pairs = zip(edges, grads, strict=True)
+        return {edge: grad.to_dense() for edge, grad in pairs if grad is not None}
+
+    def _until_mark(
+        self, total: Tensor, crossings: _Crossings, edges: list[Edge]
+    ) -> dict[Edge, Tensor]:
+        """A pass that is ended returns nothing, so hooks add up what crosses the frontier."""
         sums: dict[Edge, Tensor] = {}
 
         def collect(found: dict[int, Edge], grads: _Grads, _: _Grads) -> None:
             for position, edge in found.items():
                 grad = grads[position]
-                if grad is not None:
-                    sums[edge] = sums[edge] + grad if edge in sums else grad.to_dense()
+                if grad is None:
+                    continue
+                if edge in sums:
+                    sums[edge] = sums[edge] + grad
+                else:
+                    sums[edge] = grad.to_dense()
 
         def end(_: Tensor) -> None:
             raise _Crossed
@@ -127,9 +148,6 @@ class Frontier:
             for node, found in crossings.items():
                 stack.enter_context(node.register_hook(functools.partial(collect, found)))
             stack.enter_context(self._mark.register_hook(end))
-            # Autograd takes up a leaf as soon as it is ready, and so before the mark.
-            leaves = [node.variable for node, _ in edges if hasattr(node, "variable")]
-            stack.enter_context(stopping_at(x for x in leaves if isinstance(x, Tensor)))
             # The order holds within one thread, and the end is no anomaly.
             stack.enter_context(torch.autograd.set_multithreading_enabled(False))
             stack.enter_context(torch.autograd.set_detect_anomaly(False))
@@ -138,11 +156,11 @@ class Frontier:
             torch.autograd.grad([total, self._mark], inputs, retain_graph=True, allow_unused=True)
         return sums
 
-    def _crossings(self, total: Tensor) -> dict[Node, dict[int, Edge]]:
+    def _crossings(self, total: Tensor) -> _Crossings:
         """The newer nodes that read older tensors or leaves, with the positions of those inputs."""
         assert sequence_number is not None and total.grad_fn is not None
         newer = range(sequence_number(self._mark.grad_fn), sequence_number(total.grad_fn))
-        crossings: dict[Node, dict[int, Edge]] = {}
+        crossings: _Crossings = {}
         pending = [total.grad_fn]
         seen = set()
         while pending:
