@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._common.arrays import irregular_like
 from .._compat.torch_private import (
     LightDispatchMode,
     has_storage,
@@ -93,9 +94,8 @@ class SampleAxes(LightDispatchMode):
 
 
 def _with_another_sample(x: Tensor, sample: int) -> Tensor:
-    arbitrary = 0.57 * torch.arange(1, x[0].numel() + 1, dtype=x.dtype, device=x.device).cos()
     copy = x.detach().clone()
-    copy[sample] = arbitrary.view(x.shape[1:])
+    copy[sample] = 0.57 * irregular_like(x[0])
     return copy
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..._common.arrays import irregular
 from ..._common.stage import Stage
 from ..._equation.derivatives import Independent, pullback
 from ..._equation.increment import Increment
@@ -124,9 +125,7 @@ class Event:
 
     def _probes(self, y: State) -> Sequence[Tensor]:
         """Fixed directions in general position, each `(1, size)` with entries of at most 1."""
-        indices = np.arange(1, self.space.size + 1)
-        rates = np.sqrt(np.arange(2, _PROBES + 2))
-        return y.R.new_tensor(np.cos(np.outer(rates, indices**2)))[:, None].unbind()
+        return y.R.new_tensor(irregular(_PROBES, 1, self.space.size)).unbind()
 
 
 class _Uses(TorchFunctionMode):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..._common.arrays import irregular_like
 from ..._common.graph import stopping_at
 from ..._compiler.capture.tape import Tape
 from ..._equation.space import State
@@ -72,10 +73,7 @@ def _gradients(end: State, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
     outputs = [part for part in end.parts() if part.requires_grad]
     if not outputs:
         return [torch.zeros_like(x) for x in inputs]
-    directions = []
-    for part in outputs:
-        counts = torch.arange(1, part.numel() + 1, dtype=torch.float64, device=part.device)
-        directions.append(counts.square().cos().to(part.dtype).view(part.shape))
+    directions = [irregular_like(part) for part in outputs]
     with stopping_at(inputs):
         found = torch.autograd.grad(
             outputs, inputs, directions, retain_graph=True, allow_unused=True
