@@ -119,6 +119,15 @@ def test_forward_mode(way):
     assert way().item() == pytest.approx(OF_GAIN, rel=5e-3)
 
 
+@pytest.mark.sweep
+def test_a_new_kernel_within_a_checkpoint():
+    gain = zero()
+    sde = equation(lambda t, R: gain * torch.sin(RATE * t) + 0 * R[:, 0, :1].atan(), n=2)
+    settings = {"options": {"compile": True}, "use_reentrant": False, **DOPRI}
+    Rs = checkpoint(son.sdeint, sde, identities(1, 2), [0, 1], **settings)
+    close(torch.autograd.grad(angle(Rs), gain)[0], [OF_GAIN], 1e-4)
+
+
 def test_the_control_can_be_switched_off():
     assert by_backward(options=OFF).item() != pytest.approx(OF_GAIN, rel=0.02)
     with pytest.raises(TypeError, match="'control_gradients' must be True or False"):
@@ -162,6 +171,7 @@ def test_steps_at_rest_that_are_unstable_for_the_gradient(method, stiffness, dty
     assert push.grad[0].item() == pytest.approx(1 / stiffness, rel=1e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("columns", [None, 1])
 def test_the_gradient_in_a_start_at_rest(columns):
     """A small swing of the vector has the angular frequency 30."""
@@ -173,6 +183,14 @@ def test_the_gradient_in_a_start_at_rest(columns):
     )
     _, xs = son.sdeint(sde, (identities(1)[..., :columns], x0), [0, 1], **DOPRI)
     close(torch.autograd.grad(xs[-1, 0, 0], x0)[0], [[math.cos(30), math.sin(30)]], 2e-3)
+
+
+def test_one_of_several_rotations():
+    gain = zero()
+    shares = torch.tensor([[0.0], [1.0]], dtype=F64)
+    sde = equation(lambda t, R: 1 + shares * gain * torch.sin(RATE * t), n=2, rotations=2)
+    Rs = son.sdeint(sde, torch.eye(2, dtype=F64).expand(1, 2, 2, 2), [0, 1], **DOPRI)
+    close(torch.autograd.grad(angle(Rs[:, :, 1]), gain)[0], [OF_GAIN], 1e-4)
 
 
 def test_the_kink_of_a_clamp():
