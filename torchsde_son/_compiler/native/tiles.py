@@ -175,31 +175,44 @@ class Tile:
                     buffer.data[lane + j * self.width] = row[stride * j]
             into.copy(buffer)
 
-    def _square_starts(self, count: Index) -> Iterator[Value]:
-        """Loop over the squares of a row. The last may overlap the one before."""
-        for start in loop(0, count, self._side):
-            yield minimum(start, count - self._side)
+    def _squares(self, count: Index) -> Iterator[tuple[Value, Value]]:
+        """Loop over the squares of a row: each one's number and start. The last two may overlap."""
+        for number in loop(0, (count + (self._side - 1)) // self._side):
+            yield number, minimum(number * self._side, count - self._side)
+
+    def _buffer_for_squares(self, count: Index) -> Vectors:
+        """For each square, a piece of each item's row.
+
+        With it the rows are visited from end to end, as the processor's prefetcher expects.
+        """
+        return Vectors((count + (self._side - 1)) // self._side * self.width, self._side)
 
     def _fetch_squares(self, into: Vectors, rows: Pointer, row_stride: Index) -> None:
         side = self._side
-        buffer = Vectors(self.width, side)
-        for start in self._square_starts(into.count):
-            for lane in loop(0, self.width):
-                item = minimum(self.first + lane, self._items - 1)
-                buffer[lane] = self._start(rows, item, row_stride, into.count).vector(start, side)
+        buffer = self._buffer_for_squares(into.count)
+        for lane in loop(0, self.width):
+            item = minimum(self.first + lane, self._items - 1)
+            row = self._start(rows, item, row_stride, into.count)
+            for number, start in self._squares(into.count):
+                buffer[number * self.width + lane] = row.vector(start, side)
+        for number, start in self._squares(into.count):
             entries = into.part(start, side).data
             for first in range(0, self.width, side):
-                transpose(entries + first, self.width, buffer.data + first * side, side, side)
+                square = buffer.part(number * self.width + first, side).data
+                transpose(entries + first, self.width, square, side, side)
 
     def _put_squares(self, source: Vectors, rows: Pointer, row_stride: Index) -> None:
         side = self._side
-        buffer = Vectors(self.width, side)
-        for start in self._square_starts(source.count):
+        buffer = self._buffer_for_squares(source.count)
+        for number, start in self._squares(source.count):
             entries = source.part(start, side).data
             for first in range(0, self.width, side):
-                transpose(buffer.data + first * side, side, entries + first, self.width, side)
-            for lane in loop(0, minimum(self._items - self.first, self.width)):
-                self._start(rows, self.first + lane, row_stride, source.count)[start] = buffer[lane]
+                square = buffer.part(number * self.width + first, side).data
+                transpose(square, side, entries + first, self.width, side)
+        for lane in loop(0, minimum(self._items - self.first, self.width)):
+            row = self._start(rows, self.first + lane, row_stride, source.count)
+            for number, start in self._squares(source.count):
+                row[start] = buffer[number * self.width + lane]
 
     def put(self, source: Vectors, rows: Pointer, gap: int = 0) -> None:
         """The reverse of `fetch`, with `gap` entries between rows. Spare lanes are dropped."""
