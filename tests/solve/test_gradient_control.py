@@ -134,11 +134,14 @@ def test_the_control_can_be_switched_off():
         by_backward(options={"control_gradients": "no"})
 
 
-def test_a_term_with_whole_periods_in_every_half_step():
+@pytest.mark.parametrize(("method", "periods"), [("lie_heun", 16), ("lie_dopri5", 360)])
+def test_a_term_that_is_the_same_at_every_stage_of_every_step(method, periods):
     gain = zero()
-    sde = equation(lambda t, R: gain * torch.cos(16 * math.pi * t) ** 2, n=2)
-    Rs = son.sdeint(sde, identities(1, 2), [0, 1], dt=1, options={"dt_max": 1 / 8}, **HEUN)
-    close(torch.autograd.grad(angle(Rs), gain)[0], [1 / 2], 5e-3)
+    sde = equation(lambda t, R: gain * torch.cos(math.pi * periods * t)[..., None] ** 2, n=2)
+    sde.state_dependent = False
+    options = {"dt_max": 1 / 4}
+    Rs = son.sdeint(sde, identities(1, 2), [0, 1], None, method, 1, True, options=options)
+    close(torch.autograd.grad(angle(Rs), gain)[0], [1 / 2], 0.01)
 
 
 @pytest.mark.parametrize("given", [False, True])

@@ -7,7 +7,7 @@ from ..._time.grid import Block, Grid
 from ..._time.knots import Knots
 from ..problem import Problem
 
-_MOST_INSET = 0.2  # of a step
+_MOST_MOVED = 0.2  # of a step, by which a time is made irregular
 
 
 def halved(grid: Grid, least: float) -> Grid:
@@ -18,38 +18,47 @@ def halved(grid: Grid, least: float) -> Grid:
 
 
 def companion(problem: Problem, grid: Grid) -> Grid:
-    """A grid with the same outputs and no step in common: where possible, with half as many."""
-    counts = grid.counts
-    if not problem.scheme.error_order:  # step doubling has cut every step in two
-        return _Inset(grid.knots, counts // 2)
-    if counts.max() == 1:
-        return _in_pairs(grid.knots, np.isin(grid.knots.values, problem.knots().values))
-    return Grid(grid.knots, np.where(counts == 1, 2, counts // 2))
+    """A grid with the same outputs and no step in common: where possible, with half as many.
+
+    A term whose period divides the steps of both grids would look constant on both, and they would
+    agree. So the companion reads the equation at irregular times.
+    """
+    if problem.scheme.error_order:
+        return _uneven(grid, problem.knots())
+    return _Inset(grid.knots, grid.counts // 2)  # step doubling has cut every step in two
 
 
-def _in_pairs(points: Knots, is_needed: np.ndarray) -> Grid:
-    """Join the steps on both sides of every other point. One that is left over is halved."""
-    numbers = np.arange(len(is_needed))
-    since_needed = numbers - np.maximum.accumulate(np.where(is_needed, numbers, 0))
-    kept = np.flatnonzero(since_needed % 2 == 0)
-    knots = Knots(points.values[kept], kept.searchsorted(points.outputs))
-    if points.margins is not None:
-        knots = knots._replace(margins=points.margins[kept])
-    if points.shifts is not None:
-        knots = knots._replace(shifts=points.shifts[kept.tolist()])
-    return Grid(knots, np.where(np.diff(kept) == 2, 1, 2))
+def _uneven(grid: Grid, required: Knots) -> Grid:
+    """Half as many steps between the `required` knots, or two in place of one.
+
+    It serves only without noise, since the steps of a seeded path must be dyadic.
+    """
+    old = grid.knots
+    old_numbers = np.cumsum([0, *grid.counts])  # of the points that its knots are
+    kept = np.flatnonzero(np.isin(old.values, required.values))
+    old_counts = np.diff(old_numbers[kept])
+    counts = np.where(old_counts == 1, 2, (old_counts + 1) // 2)
+    places = np.cumsum([0, *counts])
+
+    moves = _MOST_MOVED * irregular(places[-1] + 1)
+    moves[places] = 0
+    among_old = np.interp(np.arange(len(moves)) + moves, places, old_numbers[kept])
+    values = np.interp(among_old, old_numbers, old.values)
+    margins = np.zeros(len(values))
+    if old.margins is not None:
+        margins[places] = old.margins[kept]
+    knots = Knots(old.values[kept], kept.searchsorted(old.outputs))
+    if old.shifts is not None:
+        knots = knots._replace(shifts=old.shifts[kept.tolist()])
+    return Grid(knots.refined(values, places, margins), np.ones(len(values) - 1, np.int64))
 
 
 class _Inset(Grid):
-    """The equation is read a little within each step, by an irregular share of it.
-
-    Read at its ends, a term with a whole number of periods in each half step would look constant on
-    both grids, and they would agree. Both ends move alike, which keeps Heun's second order.
-    """
+    """The equation is read a little within each step, alike at both ends to keep Heun's order."""
 
     def __init__(self, knots: Knots, counts: np.ndarray) -> None:
         super().__init__(knots, counts)
-        self._shares = _MOST_INSET * np.abs(irregular(self.steps))
+        self._shares = _MOST_MOVED * np.abs(irregular(self.steps))
 
     def block(self, start: int, stop: int) -> Block:
         block = super().block(start, stop)
