@@ -17,18 +17,22 @@ def halved(grid: Grid, least: float) -> Grid:
     return Grid(grid.knots, np.where(lengths / 2 < least, counts, 2 * counts))
 
 
-def companion(problem: Problem, grid: Grid) -> Grid:
+def companion(problem: Problem, grid: Grid, variant: int) -> Grid:
     """A grid with the same outputs and no step in common: where possible, with half as many.
 
     A term whose period divides the steps of both grids would look constant on both, and they would
-    agree. So the companion reads the equation at irregular times.
+    agree. So the companion reads the equation at irregular times, which differ in each `variant`.
     """
     if problem.scheme.error_order:
-        return _uneven(grid, problem.knots())
-    return _Inset(grid.knots, grid.counts // 2)  # step doubling has cut every step in two
+        return _uneven(grid, problem.knots(), variant)
+    return _Inset(grid.knots, grid.counts // 2, variant)  # step doubling cut every step in two
 
 
-def _uneven(grid: Grid, required: Knots) -> Grid:
+def _shares(count: int, variant: int) -> np.ndarray:
+    return _MOST_MOVED * irregular(count + variant)[variant:]
+
+
+def _uneven(grid: Grid, required: Knots, variant: int) -> Grid:
     """Half as many steps between the `required` knots, or two in place of one.
 
     It serves only without noise, since the steps of a seeded path must be dyadic.
@@ -40,7 +44,7 @@ def _uneven(grid: Grid, required: Knots) -> Grid:
     counts = np.where(old_counts == 1, 2, (old_counts + 1) // 2)
     places = np.cumsum([0, *counts])
 
-    moves = _MOST_MOVED * irregular(places[-1] + 1)
+    moves = _shares(places[-1] + 1, variant)
     moves[places] = 0
     among_old = np.interp(np.arange(len(moves)) + moves, places, old_numbers[kept])
     values = np.interp(among_old, old_numbers, old.values)
@@ -56,9 +60,9 @@ def _uneven(grid: Grid, required: Knots) -> Grid:
 class _Inset(Grid):
     """The equation is read a little within each step, alike at both ends to keep Heun's order."""
 
-    def __init__(self, knots: Knots, counts: np.ndarray) -> None:
+    def __init__(self, knots: Knots, counts: np.ndarray, variant: int) -> None:
         super().__init__(knots, counts)
-        self._shares = _MOST_MOVED * np.abs(irregular(self.steps))
+        self._shares = np.abs(_shares(self.steps, variant))
 
     def block(self, start: int, stop: int) -> Block:
         block = super().block(start, stop)

@@ -88,8 +88,7 @@ class GradientControl:
         grid = self._found.grid
         start = _Snapshot(self._problem)
         while True:
-            with start.restored():
-                rough = self._on_companion(grid)
+            rough = self._on_companion(grid, variant=0)
             states = self._march(grid, tick)
             try:
                 with _Snapshot(self._problem).restored():  # the adjoint calls the equation again
@@ -98,6 +97,9 @@ class GradientControl:
                 self._warn_of_failure(error)
                 return grid, states
             fault = self._disagreement(fine, rough)
+            if fault is None and grid is not self._found.grid:
+                # Of many comparisons on steps that are too long, one may agree by chance.
+                fault = self._disagreement(fine, self._on_companion(grid, variant=1))
             if fault is None:
                 return grid, states
 
@@ -121,10 +123,12 @@ class GradientControl:
         own = atol + rtol * vectors.abs().amax((0, 1))
         return torch.where(own > 0, (atol + rtol) / own, 1)
 
-    def _on_companion(self, grid: Grid) -> Derivatives | None:
+    def _on_companion(self, grid: Grid, variant: int) -> Derivatives | None:
         """None if it fails, as longer steps may. An error of the user's recurs on the grid."""
         try:
-            return self._derivatives(self._march(companion(self._problem, grid), None))
+            with _Snapshot(self._problem).restored():
+                other = companion(self._problem, grid, variant)
+                return self._derivatives(self._march(other, None))
         except Exception:
             return None
 
