@@ -52,7 +52,7 @@ def compare(kind, n, dtype, world, steps, axes=(), vector_dim=0):
         assert torch.equal(kernel.turn(None, *arguments)[0], fast[0])
     *plain, plain_split = plain_turn(*arguments)
     if kind == "split":
-        assert fast_split == bool(plain_split)
+        assert fast_split == bool(torch.as_tensor(plain_split).any())
     actual = with_gradients([y for y in fast if y is not None], inputs)
     expected = with_gradients([y for y in plain if y is not None], inputs)
     all_close(actual, expected, {F32: 2e-5, F64: 1e-12}[dtype])

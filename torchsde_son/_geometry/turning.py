@@ -36,7 +36,8 @@ def turn(
     entries are added to the vector `x`, if there is one. With `slots`, `z` has a leading axis of
     steps, taken in order, and the states that the slots keep are returned.
 
-    The third result says whether any increment was split. The plain path leaves it on the device.
+    The third result says whether any increment was split. The plain path leaves it on the device,
+    as a tensor in which some entry is not zero.
     """
     recording = recorder()
     if recording:
