@@ -51,18 +51,23 @@ def transpose(to: Pointer, to_stride: int, source: Pointer, source_stride: int, 
 def _transpose(
     to: Pointer, source: Pointer, *, to_stride: int, source_stride: int, side: int
 ) -> None:
-    """Each round interleaves the two halves of the rows, which rotates every index by a bit."""
+    rows = [source.vector(i * source_stride, side) for i in range(side)]
+    for i, row in enumerate(transposed(rows)):
+        to[i * to_stride] = row
+
+
+def transposed(rows: list[Value]) -> list[Value]:
+    """The columns of a square. Each round interleaves the upper rows with the lower ones."""
+    side = len(rows)
     half = side // 2
     interleaved = [lane + side * which for lane in range(side) for which in range(2)]
-    rows = [source.vector(i * source_stride, side) for i in range(side)]
     for _ in range(half.bit_length()):
         pairs = zip(rows[:half], rows[half:], strict=True)
         rows = []
         for upper, lower in pairs:
             rows.append(shuffle(upper, lower, interleaved[:side]))
             rows.append(shuffle(upper, lower, interleaved[side:]))
-    for i, row in enumerate(rows):
-        to[i * to_stride] = row
+    return rows
 
 
 class Vectors:

@@ -67,7 +67,7 @@ class _Logarithm:
         self.n = n
         self.eps = epsilon()
         self.R = Matrix.zeros(n, n)
-        self.Q = Matrix.zeros(n, n)
+        self.Q = Matrix.empty(n, n)
         self.gram = Matrix.zeros(n, n)
         self.spare = Matrix.zeros(n, n)
 
@@ -108,7 +108,7 @@ class _Logarithm:
     def sum_series(self) -> Matrix:
         """`2 log(Q)`, which is `Q - Q^T` times a series in `S = (Q + Q^T) / 4 - I / 2`."""
         degree, highest = _SERIES[itemsize()]
-        powers = [Matrix.zeros(self.n, self.n) for _ in range(highest)]
+        powers = [Matrix.empty(self.n, self.n) for _ in range(highest)]
         total = self.gram
         self.spare.transpose(self.Q)
         powers[0].combine((0.25, self.Q), (0.25, self.spare))

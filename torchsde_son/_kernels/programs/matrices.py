@@ -19,12 +19,14 @@ from ..._compiler.native.language import (
     itemsize,
     lanes,
     loop,
+    minimum,
     real,
     scratch,
     spans,
     subroutine,
     when,
 )
+from ..._compiler.native.tiles import transposed
 
 MIRROR_FROM = 24  # below this n, mirroring a triangle costs more than computing it
 
@@ -104,9 +106,29 @@ def _multiply(
 @subroutine
 def _mirror(C: Pointer, *, shape: Shape, sign: int) -> None:
     """Fill the upper triangle from the lower one."""
-    for i in loop(1, shape.rows):
-        for j in loop(0, i):
-            C[j * shape.stride + i] = C[i * shape.stride + j] * sign
+    n, _, side, stride = shape
+    for i in loop(1, n):  # within the squares on the diagonal
+        for j in loop(i - i % side, i):
+            C[j * stride + i] = C[i * stride + j] * sign
+    for start in loop(side, n, side):
+        i = minimum(start, n - side)  # the last square copies some entries again
+        for j in loop(0, start, side):
+            rows = [C.vector((i + k) * stride + j, side) * sign for k in range(side)]
+            for k, column in enumerate(transposed(rows)):
+                C[(j + k) * stride + i] = column
+
+
+@subroutine
+def _transpose_by_squares(C: Pointer, A: Pointer, *, shape: Shape) -> None:
+    """`C = A^T` for square matrices. The last squares copy some entries again."""
+    n, _, side, stride = shape
+    for row in loop(0, n, side):
+        i = minimum(row, n - side)
+        for column in loop(0, n, side):
+            j = minimum(column, n - side)
+            rows = [A.vector((j + k) * stride + i, side) for k in range(side)]
+            for k, vector in enumerate(transposed(rows)):
+                C[(i + k) * stride + j] = vector
 
 
 class Matrix:
@@ -207,7 +229,10 @@ class Matrix:
             _mirror(self.data, shape=self.shape, sign=parity)
 
     def transpose(self, A: Matrix) -> None:
-        """Become `A^T`."""
+        """Become `A^T`, which may not be this matrix."""
+        if self.shape == A.shape and self.rows >= self.width:
+            _transpose_by_squares(self.data, A.data, shape=self.shape)
+            return
         for i in loop(0, self.rows):
             for first, count in spans(self.columns, 8):
                 for offset in range(count):
