@@ -1,10 +1,12 @@
 """Writes the outline of a graph in the kernel language, with one sample in each lane."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from ..graph import functions  # noqa: F401  It fills the table.
 from ..graph.graph import FUNCTIONS
+from . import panels
 from .arguments import Arguments
 from .language import (
     INTEGER,
@@ -26,11 +28,14 @@ from .language import (
 from .memory import Memory, Sizes
 from .offsets import Offsets
 from .outline import Flag, Gather, Loop, Outline, Output, Product, Scalar, Scatter, Stage
+from .panels import Shape
 from .processor import host
 from .storage import Shared
-from .sums import LaneSums, ProductSums, Shape
-from .table import Size
+from .sums import LaneSums, ProductSums
+from .table import Entry, Size
 from .tiles import Vectors, register_lanes
+
+Item = TypeVar("Item")
 
 _LONG_SUM = 32  # terms
 
@@ -110,6 +115,8 @@ class Emitter:
                 self._loop(stage)
             case Product(target=Shared() as target):
                 self._accumulate(stage, target)
+            case Product(target=Offsets() as places) if self._has_many_rows(stage, places):
+                self._product_by_panels(stage, places)
             case Product(target=Offsets() as places):
                 self._product(stage, places)
             case Gather():
@@ -201,6 +208,29 @@ class Emitter:
                         total = add_up(strand[i, j].value for strand in totals)
                         self._scratch[place(g, row + i, column + j)] = total
 
+    def _has_many_rows(self, stage: Product, places: Offsets) -> bool:
+        """Whether the result has them as it lies in memory, and panels pay."""
+        _, M, _, N = stage.shape
+        rows = N if _is_transposed(places) else M
+        if stage.needed is not None or not isinstance(rows, Entry):
+            return False
+        return panels.pays(self._shape(stage), self._width)
+
+    def _product_by_panels(self, stage: Product, places: Offsets) -> None:
+        G, M, K, N = self._shape(stage)
+        left = self._memory.reader(stage.left)
+        right = self._memory.reader(stage.right)
+        place = self._sizes.lookup(places)
+        if _is_transposed(places):
+            M, N = N, M
+            left, right = _transposed(right), _transposed(left)
+            place = _transposed(place)
+
+        def write(g: Index, row: Index, column: Index, entries: Vectors) -> None:
+            self._scratch.part(place(g, row, column), entries.count).copy(entries)
+
+        panels.multiply((G, M, K, N), left, right, write, self._width)
+
     def _independent_sums(self) -> int:
         """Enough to hide the latency of an addition, and few enough for half of the registers."""
         registers_in_value = max(1, self._width // register_lanes())
@@ -274,6 +304,15 @@ def _largest_lane(x: Value) -> Value:
     while x.type.count > 1:
         x = maximum(*x.pieces(x.type.count // 2))
     return x.lane(0)
+
+
+def _is_transposed(places: Offsets) -> bool:
+    """Whether it is the columns of a product's result that lie in neighbouring places."""
+    return places.strides[2] != 1
+
+
+def _transposed(entry: Callable[..., Item]) -> Callable[..., Item]:
+    return lambda g, row, column: entry(g, column, row)
 
 
 def _holds(condition: Value) -> Value:

@@ -1,10 +1,12 @@
 """Sums the gradients of shared inputs over the samples, which lie in the lanes."""
 
+from . import panels
 from .language import (
     VECTOR_BYTES,
     Index,
     Pointer,
     Variable,
+    add_up,
     each,
     itemsize,
     lanes,
@@ -13,9 +15,8 @@ from .language import (
     spans,
 )
 from .memory import Lookup, Reader
+from .panels import Shape
 from .tiles import Vectors, register_lanes, transpose
-
-Shape = tuple[Index, Index, Index, Index]  # G, M, K and N, for `(G, M, K)` times `(G, K, N)`
 
 _LEAST_ROWS = 12  # of a product, for which it pays to transpose a factor
 _ROWS_AT_ONCE = 8
@@ -25,12 +26,21 @@ class LaneSums:
     """A short vector of partial sums for each entry of an input. Its lanes are summed last."""
 
     def __init__(self, length: Index, width: int) -> None:
+        self._width = width
         self.vectors = Vectors(length, min(width, VECTOR_BYTES // itemsize()))
 
     def add_product(self, shape: Shape, left: Reader, right: Reader, place: Lookup) -> None:
         """Add the products to the entries at their places."""
         G, M, K, N = shape
         sums = self.vectors
+
+        def add_row(g: Index, row: Index, column: Index, entries: Vectors) -> None:
+            for j in entries.indices():
+                sums[place(g, row, column + j)] += add_up(entries[j].pieces(sums.width))
+
+        if panels.pays(shape, self._width):
+            panels.multiply(shape, left, right, add_row, self._width)
+            return
         for g in each(G):
             for k in each(K):
                 for row, rows in spans(M, 4):
