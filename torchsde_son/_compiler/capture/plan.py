@@ -18,6 +18,7 @@ from .tape import Entry, Filled, Leaf, Line, Refusal, Tape, TooHeavy, View
 _MOST_WORK = 40_000
 _MOST_WORK_OF_A_SMALL_BATCH = 150_000
 _SMALL_BATCH = 64
+_MOST_WORK_OF_A_ROTATION = 6_000  # which allows more for many, since each slows an eager step too
 _PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of the left factor
 
 _GUARD_FAILED = (
@@ -38,6 +39,8 @@ def refuse_if_heavy(tape: Tape, work: int | None = None) -> None:
     if work is None:
         work = sum(products) // batch
     limit = _MOST_WORK_OF_A_SMALL_BATCH if batch <= _SMALL_BATCH else _MOST_WORK
+    rotations = math.prod(tape.inner.inputs[0].shape[1:-2])
+    limit = max(limit, rotations * _MOST_WORK_OF_A_ROTATION)
     if work > limit:
         raise TooHeavy(
             f"a step takes some {work:,} multiplications for each sample. Beyond {limit:,}, "
