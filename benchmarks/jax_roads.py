@@ -7,8 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax_contenders import from_torch, hat_function, turner
-from jax_equations import Parameters, perceptron, vee
-from roads import END, LOOSE, THRESHOLD, TIGHT, Driven, NoisyDriven, Restored, SphereNetwork
+from jax_equations import Parameters, perceptron, product, vee
+from roads import (
+    END,
+    LOOSE,
+    THRESHOLD,
+    TIGHT,
+    Driven,
+    NoisyDriven,
+    Residues,
+    Restored,
+    SphereNetwork,
+)
 from torch import Tensor
 
 turn = turner(3)
@@ -162,5 +172,36 @@ def sphere(sde: SphereNetwork, start: Tensor, steps: int) -> Callable[..., tuple
     def run(dW: Tensor | None = None) -> tuple[Array, Array]:
         grads, x = jax.block_until_ready(train(parameters, x0, KEY, from_torch(dW)))
         return x, grads["net.0.weight"]
+
+    return run
+
+
+def residues(sde: Residues, steps: int) -> Callable[..., tuple[Array, Array]]:
+    """One jitted function, which JAX compiles again for each number of rotations."""
+    parameters = {name: from_torch(x) for name, x in sde.named_parameters()}
+    dt = 1 / steps
+
+    @jax.jit
+    def train(
+        parameters: Parameters, R0: Array, key: Array, dWs: Array | None
+    ) -> tuple[Parameters, Array]:
+        if dWs is None:
+            dWs = jax.random.normal(key, (steps, *R0.shape[:2], 3)) * dt**0.5
+
+        def objective(p: Parameters) -> tuple[Array, Array]:
+            def step(R: Array, dW: Array) -> tuple[Array, None]:
+                pull = vee(product(R.mT, jnp.roll(R, 1, 1)))
+                features = jnp.concatenate([R.reshape(-1, 9), pull.reshape(-1, 3)], -1)
+                z = perceptron(p, "net", features) * dt + sde.sigma * dW.reshape(-1, 3)
+                return turn(R.reshape(-1, 3, 3), z).reshape(R.shape), None
+
+            R = jax.lax.scan(step, R0, dWs)[0]
+            return R[..., 0, 0].mean(), R
+
+        return jax.grad(objective, has_aux=True)(parameters)
+
+    def run(start: Tensor, dW: Tensor | None = None) -> tuple[Array, Array]:
+        grads, R = jax.block_until_ready(train(parameters, from_torch(start), KEY, from_torch(dW)))
+        return R, grads["net.0.weight"]
 
     return run

@@ -3,7 +3,9 @@
 Everything is in float32. `jax_roads.py` has the peers in JAX.
 """
 
+import functools
 import math
+import statistics
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -77,6 +79,23 @@ class SphereNetwork(son.SOnSDE):
         return self.net(X[..., 0])
 
     def diffusion(self, t: Tensor, X: Tensor) -> float:
+        return self.sigma
+
+
+class Residues(son.SOnSDE):
+    """A network for each rotation of a ring, which also sees the pull of the one before it."""
+
+    sigma = 0.2
+
+    def __init__(self) -> None:
+        super().__init__(3, "isotropic", rotations=1)
+        self.net = nn.Sequential(nn.Linear(12, 64), nn.Tanh(), nn.Linear(64, 3))
+
+    def drift(self, t: Tensor, R: Tensor) -> Tensor:
+        pull = son.vee(R.mT @ R.roll(1, dims=1))
+        return self.net(torch.cat([R.flatten(2), pull], -1))
+
+    def diffusion(self, t: Tensor, R: Tensor) -> float:
         return self.sigma
 
 
@@ -284,3 +303,54 @@ def row(race: Race, rounds: int) -> list[object]:
 def report(rounds: int) -> None:
     header = ["job", "ours, ms", "peer", "its ms", "peer / ours", "first call, s", "the peer's, s"]
     table("Off the main road", header, (row(race, rounds) for race in races()))
+
+
+def new_lengths(rounds: int) -> None:
+    """Training steps at numbers of rotations that the process has not met, after one that it has.
+
+    Each round takes another length between 50 and 500, and the figures are the medians.
+    """
+    import jax_roads
+
+    batch = 2
+    steps = 100
+    torch.manual_seed(0)
+    sde = Residues()
+
+    def train(R0: Tensor, compiled: bool, dW: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        sde.zero_grad()
+        sde.rotations = R0.shape[1]
+        options = {"compile": compiled}
+        R = son.sdeint(sde, R0, [0, 1], _brownian(dW), dt=1 / steps, options=options)[-1]
+        R[..., 0, 0].mean().backward()
+        return R.detach(), sde.net[0].weight.grad
+
+    peer = jax_roads.residues(sde, steps)
+    contenders = {
+        "compiled": functools.partial(train, compiled=True),
+        "eager": functools.partial(train, compiled=False),
+        "JAX scan": peer,
+    }
+    R0 = _rotations(batch * 40).view(batch, -1, 3, 3)
+    very_first = {name: seconds(functools.partial(run, R0)) for name, run in contenders.items()}
+    dW = _increments(steps, batch, 3 * R0.shape[1])
+    expected = train(R0, compiled=False, dW=dW)
+    for name, tolerance in ("compiled", 1e-3), ("JAX scan", 0.05):
+        for actual, right in zip(contenders[name](R0, dW=dW), expected, strict=True):
+            check_gap(name, "the residues", relative_gap(actual, right), tolerance)
+
+    first: dict[str, list[float]] = {name: [] for name in contenders}
+    later: dict[str, list[float]] = {name: [] for name in contenders}
+    for length in torch.linspace(50, 500, rounds + 2)[1:-1].long().tolist():
+        R0 = _rotations(batch * length).view(batch, length, 3, 3)
+        for name, run in contenders.items():
+            job = functools.partial(run, R0)
+            first[name].append(1e3 * seconds(job))
+            later[name].append(1e3 * seconds(job, repeats=3))
+
+    header = ["", "first call of all, s", "first at a new length, ms", "later ones, ms"]
+    rows = [
+        [name, very_first[name], statistics.median(first[name]), statistics.median(later[name])]
+        for name in contenders
+    ]
+    table(f"A network on 50 to 500 residues, {batch} x {steps}; training", header, rows)

@@ -29,6 +29,7 @@ def sections(out: Path) -> dict[str, Callable[[int], None]]:
         **{letter: functools.partial(peers.headline, letter) for letter in peers.WORKLOADS},
         "own": own_equations.report,
         "roads": roads.report,
+        "lengths": roads.new_lengths,
         "overhead": own_equations.overhead,
         "log": own_equations.logarithm,
         "steps": features.single_steps,
