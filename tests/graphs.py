@@ -80,6 +80,8 @@ def _result(op, *operands):
     if op.name == "gather":
         tables, indices = operands
         return np.take_along_axis(tables, _in_range(indices, tables.shape[1]), 1)
+    if op.name.startswith("running_"):
+        return MEANINGS[op.name.removeprefix("running_")].accumulate(operands[0], axis=1)
     if op.name == "scatter":
         terms, indices = operands
         sums = np.zeros((len(terms), op.size // len(op.operands[0])), terms.dtype)

@@ -74,6 +74,13 @@ def edges(sde, t, R):
     return torch.zeros_like(R[..., 0]).index_add(1, sde.target, messages)
 
 
+def attention(sde, t, R):
+    """On positions that are the running sums of the bonds."""
+    positions = R[..., 0].cumsum(1) / 10
+    weights = (R[..., 1] @ positions.mT).softmax(-1)
+    return weights @ R[..., 2] - positions.amax(1, keepdim=True)
+
+
 def mean_and_data(sde, t, R):
     """With data for each sample, one piece of it stored with the residues first."""
     return R[..., 0].mean(1, keepdim=True) * sde.data.transpose(0, 1) + R[..., 2] * (sde.own * t)
@@ -127,7 +134,7 @@ def test_new_lengths_compile_nothing(loaded):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("coupling", [ring, chain, edges, mean_and_data])
+@pytest.mark.parametrize("coupling", [ring, chain, edges, attention, mean_and_data])
 @pytest.mark.parametrize(("batch", "dtype"), [(1, F32), (2, F64), (3, F32), (8, F32), (40, F32)])
 def test_every_remainder_of_a_length(coupling, batch, dtype, loaded):
     """One length is the largest batch, and there are more than the limit on recompiling."""

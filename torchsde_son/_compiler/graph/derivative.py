@@ -91,6 +91,9 @@ class Gradients:
         elif op.name == "scatter":
             terms, indices = operands
             self._add(terms.ids, gradient.reshape(terms.shape[0], 1, -1).gather(indices))
+        elif op.name == "running_add":
+            backwards = gradient.reshape(*op.operands[0].shape)[:, ::-1]
+            self._add(op.operands[0], backwards.running("add")[:, ::-1])
         else:
             pull = FUNCTIONS[op.name].pull
             assert pull is not None, "the result of such a function is never active"

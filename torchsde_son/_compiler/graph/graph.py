@@ -63,7 +63,7 @@ class Graph:
     def __init__(
         self, flag_for: Callable[[str], int] = lambda reason: UNFIT, keeps_loops: bool = False
     ) -> None:
-        self._keeps_loops = keeps_loops
+        self.keeps_loops = keeps_loops
         self._flag_for = flag_for
         self.count = 0  # of ids
         self.active = np.zeros(1024, bool)  # whether a gradient flows to an id
@@ -183,7 +183,7 @@ class Graph:
         size = len(operands[0])
         if size <= _FEW:
             return True
-        if self._keeps_loops or size > _SEVERAL or name not in _CHEAP or size in self.matrix_counts:
+        if self.keeps_loops or size > _SEVERAL or name not in _CHEAP or size in self.matrix_counts:
             return False
         return not any(self.looped[x].any() for x in operands)
 
@@ -363,6 +363,17 @@ class Symbols:
         operands = [rows.ids.reshape(1, -1, K + 1), np.full((1, K + 1, 1), ONE)]
         ids = self.graph.add("product", operands, math.prod(rows.shape[:-1]), rows.is_active())
         return Symbols(self.graph, ids.reshape(rows.shape[:-1]))
+
+    def is_long(self) -> bool:
+        """Whether the last axis may differ between graphs that should have the same code."""
+        return self.graph.keeps_loops and self.shape[-1] > _FEW and self.ids.size > 0
+
+    def running(self, name: str) -> Symbols:
+        """Each entry joined by "add" or "max" with those before it on the last axis, in a loop."""
+        terms = self.ids.reshape(-1, self.shape[-1])
+        active = name == "add" and self.is_active()
+        ids = self.graph.add(f"running_{name}", [terms], terms.size, active)
+        return Symbols(self.graph, ids.reshape(self.shape))
 
     def __matmul__(self, other: Symbols) -> Symbols:
         return self.times(other)

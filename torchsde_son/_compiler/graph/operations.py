@@ -33,6 +33,8 @@ class Operation(NamedTuple):
     | product | `(G, M, K)`, `(G, K, N)` | the `(G, M, N)` matrix products |
     | gather | tables `(G, K)`, indices `(G, M)` | the `(G, M)` entries at the indices |
     | scatter | terms `(G, M)`, indices `(G, M)` | the `(G, K)` sums of the terms at each index |
+    | running_add | terms `(G, K)` | the `(G, K)` sums of each term and those before it |
+    | running_max | terms `(G, K)` | the largest of them likewise, with no gradient |
     | accumulate | a product's, and a shared input | adds the product to that input's gradient |
     | accumulate_at | a scatter's, and a shared input | adds the sums to that input's gradient |
     | flag | a condition, a constant | raises that flag if the condition holds in any sample |

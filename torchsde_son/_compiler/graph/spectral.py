@@ -135,7 +135,7 @@ def _follow_signs(
     op: Operation, signs: np.ndarray, mixed: np.ndarray
 ) -> tuple[np.ndarray | int, np.ndarray | bool]:
     """The signs of an operation's results, and whether each is mixed."""
-    if op.name in ("gather", "scatter"):
+    if op.name in ("gather", "scatter", "running_add", "running_max"):
         return 0, any(signs[ids].any() or mixed[ids].any() for ids in op.operands)
     if op.name == "product":
         A = op.operands[0].transpose(2, 0, 1)[..., None]  # `(K, G, M, 1)`

@@ -27,7 +27,7 @@ from .language import (
 )
 from .memory import Memory, Sizes
 from .offsets import Offsets
-from .outline import Flag, Gather, Loop, Outline, Output, Product, Scalar, Scatter, Stage
+from .outline import Flag, Gather, Loop, Outline, Output, Product, Running, Scalar, Scatter, Stage
 from .panels import Shape
 from .processor import host
 from .storage import Shared
@@ -125,6 +125,8 @@ class Emitter:
                 self._accumulate_at(stage, target)
             case Scatter(target=Offsets() as places):
                 self._scatter(stage, places)
+            case Running():
+                self._running(stage)
             case Flag():
                 self._args.flag(stage.flag, _holds(self._memory.scalar(stage.condition)))
 
@@ -172,6 +174,20 @@ class Emitter:
                 if call.place is not None:
                     results = self._scratch.data + self._sizes(call.place) * self._width
                     results[start * self._width] = values[-1]
+
+    def _running(self, stage: Running) -> None:
+        """A few rows at a time, since each result waits for the one before it."""
+        G, K = map(self._sizes, stage.shape)
+        read = self._memory.reader(stage.terms)
+        place = self._sizes.lookup(stage.target)
+        for first, count in spans(G, 4):
+            totals = [Variable(read(first + i, 0)) for i in range(count)]
+            for i, total in enumerate(totals):
+                self._scratch[place(first + i, 0)] = total.value
+            for k in loop(1, K):
+                for i, total in enumerate(totals):
+                    total.value = FUNCTIONS[stage.name].emit(total.value, read(first + i, k))
+                    self._scratch[place(first + i, k)] = total.value
 
     # Products
 

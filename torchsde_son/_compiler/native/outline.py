@@ -72,12 +72,21 @@ class Scatter(NamedTuple):
     target: Offsets | Shared
 
 
+class Running(NamedTuple):
+    """Each of `(G, K)` terms, joined with those before it by the function of this name."""
+
+    name: str
+    shape: tuple[Size, Size]
+    terms: Operand
+    target: Offsets
+
+
 class Flag(NamedTuple):
     condition: Operand
     flag: int
 
 
-Stage: TypeAlias = Scalar | Loop | Product | Gather | Scatter | Flag
+Stage: TypeAlias = Scalar | Loop | Product | Gather | Scatter | Running | Flag
 
 
 class Given(NamedTuple):
@@ -158,6 +167,8 @@ class _Describer:
             return self._gather(task)
         if task.name in ("scatter", "accumulate_at"):
             return self._scatter(task)
+        if task.name.startswith("running_"):
+            return self._running(task)
         condition, flag = (int(ids[0]) for ids in task.operands[:2])
         return Flag(self._storage.scalar(condition), int(self._graph.constants[flag]))
 
@@ -226,6 +237,13 @@ class _Describer:
         G, M, K = map(self._table.size, (*indices.shape, sums.shape[1]))
         operand = self._storage.operand
         return Scatter((G, M, K), operand(terms), operand(indices), self._target(task, sums))
+
+    def _running(self, task: Task) -> Running:
+        (terms,) = task.operands
+        G, K = map(self._table.size, terms.shape)
+        target = self._storage.places(task.results.reshape(terms.shape))
+        name = task.name.removeprefix("running_")
+        return Running(name, (G, K), self._storage.operand(terms), target)
 
     def _target(self, task: Task, ids: np.ndarray) -> Offsets | Shared:
         if task.name.startswith("accumulate"):

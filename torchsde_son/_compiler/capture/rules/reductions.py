@@ -116,6 +116,12 @@ def _running(x: Symbols, combine: Callable[[Symbols, Symbols], Symbols]) -> Symb
     return stack(list(itertools.accumulate(x.entries(), combine)))
 
 
+def _cumsum(x: Symbols) -> Symbols:
+    if x.is_long():
+        return x.running("add")
+    return _running(x, operator.add)
+
+
 reduction("sum", Symbols.sum)
 reduction("mean", mean)
 reduction("prod", product)
@@ -126,7 +132,7 @@ reduction("std_mean", lambda x, correction=None: (_deviation(x, correction), mea
 reduction("linalg_vector_norm", norm)
 reduction("any", lambda x: ~(~x.equals(0)).sum().equals(0))
 reduction("all", lambda x: x.equals(0).sum().equals(0))
-along_axis("cumsum", lambda x: _running(x, operator.add))
+along_axis("cumsum", _cumsum)
 along_axis("cumprod", lambda x: _running(x, operator.mul))
 
 
@@ -135,6 +141,8 @@ along_axis("cumprod", lambda x: _running(x, operator.mul))
 
 def peak(x: Symbols) -> Symbols:
     """The largest entry, or NaN if there is one. It has no gradient."""
+    if x.is_long():
+        return x.running("max")[..., -1]
     return _fold(x.detach(), lambda a, b: a("max", b), -math.inf)
 
 
