@@ -126,10 +126,14 @@ def compare(sde, batch, dtype=F64):
 
 def test_new_lengths_compile_nothing(loaded):
     """One is the width of a layer, one a power of two, and two are primes."""
-    compare(Protein(edges, 50), batch=2)
+
+    def coupling(sde, t, R):
+        return edges(sde, t, R) + R[..., 2].cumsum(1).softmax(1)
+
+    compare(Protein(coupling, 50), batch=2)
     loaded.clear()
     for length in HIDDEN, 64, 37, 131:
-        compare(Protein(edges, length), batch=2)
+        compare(Protein(coupling, length), batch=2)
     assert not loaded
 
 

@@ -62,7 +62,7 @@ class Ring(son.SOnSDE):
 @pytest.mark.parametrize(
     ("batch", "count", "dtype", "width"),
     [
-        (2, 37, F32, 2),  # no whole number of passes
+        pytest.param(2, 37, F32, 2, marks=pytest.mark.sweep),  # no whole number of passes
         pytest.param(1, 16, F64, 1, marks=pytest.mark.sweep),
         pytest.param(3, 70, F32, 4, marks=pytest.mark.sweep),
         pytest.param(17, 19, F64, 8, marks=pytest.mark.sweep),
