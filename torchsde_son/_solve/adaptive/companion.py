@@ -18,7 +18,7 @@ def halved(grid: Grid, least: float) -> Grid:
 
 
 def companion(problem: Problem, grid: Grid, variant: int) -> Grid:
-    """A grid with the same outputs and no step in common: where possible, with half as many.
+    """A grid with the same outputs and no step in common: where possible, with fewer steps.
 
     A term whose period divides the steps of both grids would look constant on both, and they would
     agree. So the companion reads the equation at irregular times, which differ in each `variant`.
@@ -33,15 +33,16 @@ def _shares(count: int, variant: int) -> np.ndarray:
 
 
 def _uneven(grid: Grid, required: Knots, variant: int) -> Grid:
-    """Half as many steps between the `required` knots, or two in place of one.
+    """Two thirds as many steps between the `required` knots, or two in place of one.
 
-    It serves only without noise, since the steps of a seeded path must be dyadic.
+    At order 5, half as many would err so much that they often failed to confirm good gradients.
+    This serves only without noise, since the steps of a seeded path must be dyadic.
     """
     old = grid.knots
     old_numbers = np.cumsum([0, *grid.counts])  # of the points that its knots are
     kept = np.flatnonzero(np.isin(old.values, required.values))
     old_counts = np.diff(old_numbers[kept])
-    counts = np.where(old_counts == 1, 2, (old_counts + 1) // 2)
+    counts = np.where(old_counts == 1, 2, (2 * old_counts + 1) // 3)
     places = np.cumsum([0, *counts])
 
     moves = _shares(places[-1] + 1, variant)
