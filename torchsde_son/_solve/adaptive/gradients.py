@@ -36,6 +36,7 @@ from .companion import companion, halved
 from .search import Found
 
 _LOOSEST = 0.5  # the most by which two gradients may differ, as a share of their size
+_CLEAR = 0.25  # the part of its bound within which a first agreement is beyond doubt
 _MOST_GROWTH = 8  # of the number of steps, beyond `_FEW_STEPS`
 _FEW_STEPS = 8192
 
@@ -96,10 +97,7 @@ class GradientControl:
             except Exception as error:  # the user may never ask for the gradient that failed
                 self._warn_of_failure(error)
                 return grid, states
-            fault = self._disagreement(fine, rough)
-            if fault is None and grid is not self._found.grid:
-                # Of many comparisons on steps that are too long, one may agree by chance.
-                fault = self._disagreement(fine, self._on_companion(grid, variant=1))
+            fault = self._fault(grid, fine, rough)
             if fault is None:
                 return grid, states
 
@@ -166,8 +164,19 @@ class GradientControl:
 
     # Judging them
 
-    def _disagreement(self, fine: Derivatives, rough: Derivatives | None) -> str | None:
-        """Words for the first derivative on which the two grids disagree, if there is one."""
+    def _fault(self, grid: Grid, fine: Derivatives, rough: Derivatives | None) -> str | None:
+        """Two wrong gradients may agree by chance, so a doubtful case needs a second companion."""
+        if grid is self._found.grid and not self._disagreement(fine, rough, _CLEAR):
+            return None
+        fault = self._disagreement(fine, rough)
+        if fault:
+            return fault
+        return self._disagreement(fine, self._on_companion(grid, variant=1))
+
+    def _disagreement(
+        self, fine: Derivatives, rough: Derivatives | None, part: float = 1.0
+    ) -> str | None:
+        """Words for the first derivative that differs by more than that `part` of its bound."""
         if not fine:
             return None
         if rough is None:
@@ -178,7 +187,7 @@ class GradientControl:
         floor = self._allowed_gap(max(sizes.values(), default=0.0))
         for key, size in sizes.items():
             gap = _norm(fine[key] - rough[key])
-            if not math.isfinite(size) or not gap <= share * size + floor:
+            if not math.isfinite(size) or not gap <= part * (share * size + floor):
                 return (
                     f"a derivative of shape {tuple(fine[key].shape)} and size {size:.2g} still "
                     f"changes by {gap:.2g} with their length"
