@@ -143,7 +143,7 @@ class OnFrames(son.SOnSDE):
 @pytest.mark.parametrize(
     ("n", "columns", "dtype", "method"),
     [
-        (16, 1, F64, "stasp"),
+        pytest.param(16, 1, F64, "stasp", marks=pytest.mark.sweep),
         pytest.param(16, 1, F32, "stasp", marks=pytest.mark.sweep),
         pytest.param(9, 2, F64, "slem", marks=pytest.mark.sweep),
         pytest.param(5, 1, F64, "cayley_em", marks=pytest.mark.sweep),
