@@ -79,6 +79,8 @@ class Lowering:
             raise type(refusal)(refusal.reason, tape.lines[self._position]) from None
         self._refuse_arbitrary_signs(tape)
         self._check_assumptions(assumed, state_count)
+        # Without this cycle of references the graph, which may be large, is freed at once.
+        self.graph.flag_for = lambda reason: UNFIT
 
     def _lower(self, entry: Entry) -> None:
         call = Call(self.samples, entry, self.dtype)

@@ -64,7 +64,7 @@ class Graph:
         self, flag_for: Callable[[str], int] = lambda reason: UNFIT, keeps_loops: bool = False
     ) -> None:
         self.keeps_loops = keeps_loops
-        self._flag_for = flag_for
+        self.flag_for = flag_for
         self.count = 0  # of ids
         self.active = np.zeros(1024, bool)  # whether a gradient flows to an id
         self.looped = np.zeros(1024, bool)  # whether it comes from a loop
@@ -155,7 +155,7 @@ class Graph:
 
     def doubt(self, reason: str, condition: Symbols) -> None:
         """Flag a condition under which the results must not be used. The `reason` is for users."""
-        self.flag(self._flag_for(reason), condition)
+        self.flag(self.flag_for(reason), condition)
 
     def needed(self, outputs: np.ndarray, effects: Sequence[str]) -> list[Operation]:
         """The operations behind the `outputs`, and behind those whose names start as `effects`."""

@@ -65,6 +65,7 @@ class Storage:
     ) -> None:
         self._graph = graph
         self._table = table
+        self._key = object()  # for its entries, since the table may serve other graphs too
         self._registers: dict[int, Register] = {}  # by id
         self._array_of = np.arange(graph.count)  # the first id of each id's array
         self._input_of = np.full(graph.count, -1)
@@ -194,7 +195,7 @@ class Storage:
 
     def _start(self, id: int) -> Size:
         assert self._place[id] >= 0, "what is read from memory has a place there"
-        return self._table.varying(int(self._place[id]), key=(self, id))
+        return self._table.varying(int(self._place[id]), key=(self._key, id))
 
     def _place_of(self, id: int) -> Offsets:
         first = int(self._array_of[id])
