@@ -189,6 +189,8 @@ def test_only_new_machine_code_counts_towards_the_limit(monkeypatch):
     assert len(cache._plans) == 4
     assert not simulate(72, power=3)  # the third solve that needs this kernel
     assert len(cache._plans) == 5
+    assert not simulate(70, power=3)
+    assert len(cache._plans) == 6
 
 
 def test_lengths_that_never_end_meet_a_limit_too(monkeypatch):

@@ -72,7 +72,7 @@ class Program:
         self._restarts = restarts
         self.is_flexible = False
         self._plan: Plan | None = None
-        self._waiting: Plan | None = None  # one that the limit has kept from being compiled
+        self._awaited: Hashable = None  # the name of its plan, if the limit has held that back
         pairs = zip(recording.events, recording.calls, strict=True)
         operations = tuple((event.function, call.line) for event, call in pairs)
         self._family = hash((operations, recording.grad_enabled, recording.inputs[-1].dtype))
@@ -136,16 +136,19 @@ class Program:
         lanes = lanes_of(self.tape, len(self._restarts), self.tape.inner.inputs[0].dtype)
         kernels = family.kernels.setdefault(lanes, set())
         is_at_limit = len(kernels) >= _MOST_VARIANTS
-        if is_at_limit and not self.is_flexible:
-            self._refuse_unless_lasting(family, hash(self.tape.inner), f"{len(kernels)} kernels")
-        elif family.lowerings >= _MOST_LOWERINGS and self._waiting is None:
+        needed = f"{len(kernels)} kernels"
+        if self._awaited is not None:
+            if self._awaited not in kernels:
+                self._refuse_unless_lasting(family, self._awaited, needed)
+        elif is_at_limit and not self.is_flexible:
+            self._refuse_unless_lasting(family, hash(self.tape.inner), needed)
+        elif family.lowerings >= _MOST_LOWERINGS:
             self._refuse_unless_lasting(family, hash(self.tape.inner), f"{family.lowerings} graphs")
 
-        plan = self._waiting or self._lower(family, kernels)
-        refuse_if_heavy(self.tape, plan.work)
-        if is_at_limit and self.is_flexible and plan.name not in kernels:
-            self._waiting = plan
-            self._refuse_unless_lasting(family, plan.name, f"{len(kernels)} kernels")
+        plan = self._lower(family, kernels)
+        if is_at_limit and self.is_flexible and self._awaited is None and plan.name not in kernels:
+            self._awaited = plan.name
+            self._refuse_unless_lasting(family, plan.name, needed)
         kernels.add(plan.name)
         _keep_plan(plan)
         return plan
