@@ -19,7 +19,6 @@ from ..finite import NotFinite
 from ..step import POLISH_EVERY, polished
 from .attempt import Attempt, InHalves
 from .control import Controller, Point, Ruler
-from .stability import warn_if_at_rest, warn_if_unstable
 
 _USUAL_STEPS = 100  # by which the route is chosen, before their number is known
 _FEWEST_AT_ONCE = 4
@@ -82,7 +81,6 @@ class Search:
         self._outputs: list[State] = []
         self._needs_graph = False
         self._meets_tolerance = True
-        self._longest = 1, self._y  # the number of the longest step's end, and the state before it
 
     def run(self, tick: Tick) -> Found:
         count = _FEWEST_AT_ONCE
@@ -98,15 +96,6 @@ class Search:
             tick(max(0.0, (self._points[-1].t - before) * self._attempt.equation.direction))
         states = join(self._outputs, torch.stack)
         return Found(self._grid(), states, self._needs_graph, self._meets_tolerance)
-
-    def check_gradients(self) -> None:
-        """After `run`: warn if the steps are unfit to be differentiated."""
-        if not self._meets_tolerance:  # which has had its own warning
-            return
-        end, y = self._longest
-        block = self._block(self._points[end - 1 : end + 1])._replace(first=end - 1)
-        warn_if_unstable(self.driver, self._tolerance, block, y)
-        warn_if_at_rest(self.driver, self._tolerance, [y, *self._outputs])
 
     def _try(self, count: int) -> int:
         """Make up to so many attempts, and return how many to make next."""
@@ -189,7 +178,6 @@ class Search:
 
         before = len(self._points)
         self._points += ends
-        self._note_longest(before, states)
         y = states.map(lambda part: part[len(ends) - 1])
         if y.kl is not None:
             y = y._replace(kl=torch.zeros_like(y.kl))
@@ -203,15 +191,6 @@ class Search:
                 f"The adaptive solve passed max_steps = {most:g} at t = {ends[-1].t}. Raise `rtol` "
                 "and `atol`, or options={'max_steps': ...}."
             )
-
-    def _note_longest(self, first: int, states: State) -> None:
-        """Of the points from the `first` on, at which the attempts gave these `states`."""
-        ends = [self._longest[0], *range(first, len(self._points))]
-        end = max(reversed(ends), key=lambda number: self._points[number].step)
-        if end == first:
-            self._longest = end, self._y
-        elif end > first:
-            self._longest = end, states.map(operator.itemgetter(end - first - 1))
 
     def _output(self, y: State) -> None:
         self._outputs.append(State(y.R, y.x, self._kl).map(torch.clone))
