@@ -14,6 +14,7 @@ import torch
 from habits import HABITS, Equation
 from support import COARSE, F32, F64, all_close, close, rotations, with_gradients
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import torchsde_son as son
@@ -607,3 +608,12 @@ def test_a_recorded_step_keeps_its_derivatives_under_inference_mode():
     # The flow of `-sin` shrinks the tangent of half the angle by `e`, and so stretches by this.
     ends = 2 * torch.atan(torch.tan(angles / 2) / torch.e)
     close(change[-1], -(ends.sin() / angles.sin()).log()[:, 0], 1e-4)
+
+
+def test_a_checkpoint_does_not_count_the_steps_that_check_a_new_kernel(lowerings):
+    sde = Equation(lambda s, t, R: s.w * torch.tanh(R[:, 0]))
+    R0 = rotations(5).requires_grad_()
+    expected = with_gradients(solve(sde, R0, False)[0], [R0, sde.w])
+    Rs, fallback = checkpoint(solve, sde, R0, True, use_reentrant=False)
+    all_close(with_gradients(Rs, [R0, sde.w]), expected, 1e-11)
+    assert len(lowerings) == 1 and not fallback

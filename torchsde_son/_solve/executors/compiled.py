@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._common.graph import probe
+from ..._common.modes import without_saved_tensor_hooks
 from ..._compiler.capture.cache import Recompiling
 from ..._compiler.capture.plan import keep_fewer, unmappable
 from ..._compiler.capture.tape import Refusal
@@ -186,7 +187,8 @@ class Kernel(Executor):
             if steps:
                 break
         if not steps:
-            trace = self._tracer.trace(stretch, inputs, y)
+            with without_saved_tensor_hooks():
+                trace = self._tracer.trace(stretch, inputs, y)
             self._traces = [*self._traces[-_MOST_TRACES:], trace]
             steps = _steps_that_hold(trace, inputs)
         if not steps:  # a value on the edge of a branch has been rounded otherwise
@@ -212,7 +214,7 @@ class Kernel(Executor):
         needed = {"values", "gradients"} if is_differentiated else {"values"}
         if needed <= program.proven:
             return
-        with explaining_wait(COMPILING):
+        with explaining_wait(COMPILING), without_saved_tensor_hooks():
             fault = self._compare(trace, stretch, y, is_differentiated)
         if fault:
             program.refuse(
