@@ -28,9 +28,11 @@ _NANOSECONDS_OF_AN_OPERATION = 1 / 15  # roughly, for choosing the number of thr
 
 
 def _source_axes(source: SourceOutline) -> Axes:
-    axes: Axes = (source.pieces, "batch", source.length)
+    axes: Axes = ("batch", source.length)
     if source.shared:
         axes = (source.length,)
+    elif source.pieces != 1:
+        axes = (source.pieces, *axes)
     if source.timed:
         return ("steps", *axes)
     return axes
@@ -112,7 +114,8 @@ class _Pass:
                 self.emitter.shared[source.input] = given + sum(leading) * self.sizes(source.length)
                 continue
             for piece, into in self.pieces(self.emitter.vectors(source.input), source):
-                tile.fetch(into, given.at(*leading, piece), *given.strides[-2:])
+                start = given.at(*leading) if source.pieces == 1 else given.at(*leading, piece)
+                tile.fetch(into, start, *given.strides[-2:])
 
     def trail(self, tile: Tile, step: Value) -> Vectors:
         size = self.state.count

@@ -44,7 +44,10 @@ class Part(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Any other input. One that is not shared is `(pieces, batch, count / pieces)` at each step."""
+    """Any other input. One that is not shared is `(pieces, batch, count / pieces)` at each step.
+
+    A single piece has no axis.
+    """
 
     input: Input
     timed: bool  # whether it has a leading axis of steps
@@ -52,12 +55,15 @@ class Source(NamedTuple):
 
     def shape(self, steps: int, batch: int) -> tuple[int, ...]:
         """That of its tensor."""
-        shape = [self.pieces, batch, self.input.count // self.pieces]
+        count = self.input.count
+        shape: tuple[int, ...] = (batch, count)
         if self.input.shared:
-            shape = [self.input.count]
+            shape = (count,)
+        elif self.pieces != 1:
+            shape = (self.pieces, batch, count // self.pieces)
         if self.timed:
-            shape.insert(0, steps)
-        return tuple(shape)
+            return (steps, *shape)
+        return shape
 
 
 class PartOutline(NamedTuple):
