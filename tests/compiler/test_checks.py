@@ -413,8 +413,8 @@ def test_eager_steps_have_the_last_word_on_nan(monkeypatch):
     launch = cache.Plan.run
 
     def spoilt(*args):
-        paths, flags = launch(*args)
-        return [path * torch.nan for path in paths], flags
+        *others, parts, slots = args
+        return launch(*others, [*parts[:-1], parts[-1] + torch.inf], slots)
 
     monkeypatch.setattr(cache.Plan, "run", spoilt)
     assert "NaN or infinity where eager steps do not" in both(sde, rotations(5))

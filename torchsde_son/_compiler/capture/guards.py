@@ -15,7 +15,7 @@ from .operators import READS, Operator
 from .tape import Arguments, Function, Keywords, Refusal, raise_flag
 from .writer import Level, TapeWriter
 
-FIRST_FLAG = 2  # the bit of the first guard's flag; the kernel has flags of its own below it
+FIRST_FLAG = 3  # the bit of the first guard's flag; the kernel has flags of its own below it
 MOST_FLAGS = 20  # a flag is passed as a float32, so later guards share the last one
 
 _ALL = {"all", "min", "amin"}  # of booleans

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from ..._common.series import POLISH_EVERY
 from .arguments import Arguments
 from .emitter import Emitter
-from .language import Index, Pointer, Value, loop, when, where
+from .flags import NOT_FINITE
+from .language import Index, Pointer, Value, Variable, lanes, loop, when, where
 from .memory import Sizes
 from .routine import Code, SourceOutline
 from .signature import (
@@ -161,7 +162,16 @@ def forward(args: Arguments, code: Code) -> None:
                 for i, part in enumerate(parts):
                     march.put(tile, part, f"path{i}", args.slots[step])
                     if code.parts[i].restarts:
+                        _flag_unless_finite(args, part)
                         part.clear()
+        _flag_unless_finite(args, march.state)  # NaN persists, so the end shows it
+
+
+def _flag_unless_finite(args: Arguments, state: Vectors) -> None:
+    zeros = Variable(0.0, lanes(state.width))
+    for j in loop(0, state.count):
+        zeros.value += 0 * state[j]
+    args.flag(NOT_FINITE, (~zeros.value.equals(0)).any())
 
 
 @declares(_backward_signature)

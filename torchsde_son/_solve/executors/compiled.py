@@ -16,10 +16,9 @@ from ..._common.modes import without_saved_tensor_hooks
 from ..._compiler.capture.cache import Recompiling
 from ..._compiler.capture.plan import keep_fewer, unmappable
 from ..._compiler.capture.tape import Refusal
-from ..._compiler.native.flags import HALVED
+from ..._compiler.native.flags import HALVED, NOT_FINITE
 from ..._compiler.native.signature import Slots
 from ..._equation.space import State
-from .. import finite
 from ..problem import Problem
 from ..step import POLISH_EVERY, StepFunction, Stretch
 from . import agreement
@@ -38,6 +37,11 @@ _MOST_TRACES = 16
 _UNSEEN = (
     "It does something that a recording cannot see, such as reading `t` from C++ or a counter in "
     "another object, or else it is ill-conditioned there."
+)
+# The user sees it only if eager steps do not meet the same.
+_NOT_FINITE = (
+    "its kernel meets NaN or infinity where eager steps do not. A kernel rounds otherwise, so "
+    "that `a * a - b * b` may fall below zero. Clamp what goes into `sqrt`, `log` or `acos`."
 )
 
 
@@ -246,8 +250,6 @@ class Kernel(Executor):
         paths, _ = self._launch(trace, Inputs(stretch), y, block.slots())
         found = y.with_parts(path[-1] for path in paths)
         eps = agreement.precision(trace.program.tape, trace.read)
-        if not finite.is_finite(Outcome(found, None, trace.report)):
-            raise _not_finite()
         y, found, expected = map(self.step.comparable, (y, found, expected))
         if not agreement.same_values(y, found, expected, eps):
             return "in value"
@@ -308,6 +310,9 @@ class Kernel(Executor):
         clocks = inputs.clocks if tape.timed else []
         found = program.plan().run(tape, trace.externals, clocks, inputs.drawn, parts, slots)
         if found is not None:
+            _, flags = found
+            if flags & NOT_FINITE:
+                raise Refusal(_NOT_FINITE)
             return found
         if self._problem.retraction.kind == "tasp":  # its rules decide step by step
             raise _Undecided
@@ -342,16 +347,13 @@ class Kernel(Executor):
         if end.kl is not None and outputs == len(wanted.kept):
             end = end._replace(kl=torch.zeros_like(end.kl))
         at_outputs = y.with_parts(path[:outputs] for path in paths) if outputs else None
-        outcome = Outcome(end, at_outputs, report)
 
-        if not finite.is_finite(outcome):
-            raise _not_finite()
         if is_audited:
             before = y.with_parts(path[-2] for path in all_paths) if steps > 1 else y
             after = y.with_parts(path.detach()[-1] for path in all_paths)
             self._audit(trace, stretch.part(steps - 1, steps), before, after)
             self._audited_to = block.first + steps
-        return outcome
+        return Outcome(end, at_outputs, report)
 
 
 def _keep_recorded(progress: _Progress, refusal: Unrepeatable) -> None:
@@ -360,14 +362,6 @@ def _keep_recorded(progress: _Progress, refusal: Unrepeatable) -> None:
     if steps:
         progress.add(gather(progress.rest.block.part(0, steps), progress.y, refusal.taken), steps)
         progress.settle()
-
-
-def _not_finite() -> Refusal:
-    """The user sees it only if eager steps do not meet the same."""
-    return Refusal(
-        "its kernel meets NaN or infinity where eager steps do not. A kernel rounds otherwise, so "
-        "that `a * a - b * b` may fall below zero. Clamp what goes into `sqrt`, `log` or `acos`."
-    )
 
 
 def _steps_that_hold(trace: Trace, inputs: Inputs) -> int:
