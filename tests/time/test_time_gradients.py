@@ -116,3 +116,15 @@ def test_stamps_have_no_gradient_along_a_given_path():
     bm = torchsde.BrownianInterval(0, 1, (1, 1), F64)
     with pytest.raises(ValueError, match="no derivative in time"):
         son.sdeint(sde, identities(1, 2), [0, 1], bm, "slem", 0.2)
+
+
+@pytest.mark.parametrize("solve", [son.sdeint, son.sdeint_adjoint])
+def test_adaptive_steps_stretch_with_their_gap_as_the_seeded_path_does(solve):
+    """The angle gains `0.1 sqrt(gap) Z` over each gap, for a normal `Z` that the seed fixes."""
+    sde = equation(None, lambda t, R: 0.1, n=2, noise="isotropic", sde_type="stratonovich")
+    ts = torch.tensor([0.1, 0.5, 0.5, 1.2], dtype=F64, requires_grad=True)
+    Rs = solve(sde, torch.eye(2, dtype=F64), ts, adaptive=True, seed=0, options={"dt_max": 0.03})
+    _, middle, _, end = torch.atan2(Rs[:, 1, 0], Rs[:, 0, 0])
+    first = middle.item() / (2 * 0.4)
+    second = (end - middle).item() / (2 * 0.7)
+    close(torch.autograd.grad(end, ts)[0], [-first, first - second, 0, second])

@@ -58,13 +58,19 @@ class Knots(NamedTuple):
     shifts: Tensor | None = None
 
     def refined(self, values: np.ndarray, places: np.ndarray, margins: np.ndarray) -> "Knots":
-        """More knots, `(K,)`, among which these are at `places`. The others have no gradient."""
-        shifts = self.shifts
-        if shifts is not None:
-            is_first = np.diff(places, prepend=-1) > 0
-            origins = np.zeros(len(values), np.int64)
-            origins[places[is_first]] = 1 + np.flatnonzero(is_first)
-            shifts = _pick(torch.cat([shifts.new_zeros(1), shifts]), origins)
+        """More knots, `(K,)`, among which these are at `places`.
+
+        A new one keeps its share of its gap, as the parts of a seeded Brownian path do.
+        """
+        if self.shifts is None:
+            return Knots(values, places[self.outputs], margins)
+        distinct = np.flatnonzero(np.diff(places, prepend=-1) > 0)
+        gaps = places[distinct[1:-1]].searchsorted(np.arange(len(values)), "right")
+        before = distinct[gaps]
+        after = distinct[gaps + 1]
+        shares = (values - self.values[before]) / (self.values[after] - self.values[before])
+        ends = _pick(self.shifts, before), _pick(self.shifts, after)
+        shifts = torch.lerp(*ends, self.shifts.new_tensor(shares))
         return Knots(values, places[self.outputs], margins, shifts)
 
 
