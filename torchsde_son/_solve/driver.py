@@ -117,9 +117,9 @@ class Driver:
     def accept(self, report: Report) -> None:
         # Only now, so that an error of the user's own comes with no warning.
         if self.fallback:
+            option = {"compile": self.problem.options.compile}
             self.monitor.warn_once(
-                "options={'compile': True} cannot compile this solve, which runs eagerly: "
-                f"{self.fallback}"
+                f"options={option} cannot compile this solve, which runs eagerly: {self.fallback}"
             )
         self.monitor.accept(report)
 

@@ -325,8 +325,9 @@ class Kernel(Executor):
     def _take(self, trace: Trace, stretch: Stretch, inputs: Inputs, y: State) -> Outcome:
         block = stretch.block
         steps = stretch.steps
+        needs_audit = self._audits or trace.keeps_tensors  # the eager step assigns those
         is_audited = (
-            self._audits and stretch.checks_kernel and block.first + steps > self._audited_to
+            needs_audit and stretch.checks_kernel and block.first + steps > self._audited_to
         )
         wanted = block.slots()
         kept = wanted
