@@ -617,3 +617,42 @@ def test_a_checkpoint_does_not_count_the_steps_that_check_a_new_kernel(lowerings
     Rs, fallback = checkpoint(solve, sde, R0, True, use_reentrant=False)
     all_close(with_gradients(Rs, [R0, sde.w]), expected, 1e-11)
     assert len(lowerings) == 1 and not fallback
+
+
+def test_a_promise_of_once_keeps_the_tensor_that_a_step_assigns():
+    def drift(s, t, R):
+        s.torque = s.w * R[:, 0]
+        return s.torque
+
+    sde = Equation(drift)
+    R0 = rotations(5)
+    found = []
+    for compile in False, "once":
+        run = son.Integrator(sde, R0, dt=0.01, seed=0, options={"compile": compile})
+        cost = 0
+        for t in 0.01, 0.2, 0.21:
+            sde.torque = torch.zeros(5, 3)
+            cost = cost + run.step_to(t).sum() + sde.torque.square().sum()
+        found.append(with_gradients(cost, [sde.w]))
+    all_close(*found, 1e-11)
+
+
+@pytest.mark.parametrize("made_by", ["numpy", "torch"])
+def test_a_write_that_numpy_can_read_falls_back(made_by):
+    def drift(s, t, R):
+        array = np.zeros(3) if made_by == "numpy" else torch.zeros(3).numpy()
+        torch.from_numpy(array)[0] = (t > 0.095) & (t < 0.195)
+        return s.w * torch.tensor(array)
+
+    assert "shares its memory with NumPy" in both(Equation(drift), rotations(5))
+
+
+def test_a_fallback_takes_back_an_assignment_to_data():
+    def drift(s, t, R):
+        s.u.data = s.u.data * 0.9
+        return s.u
+
+    sde = Equation(drift, held={"u": torch.ones(3)})
+    _, fallback = solve(sde, rotations(5), True)
+    assert "assigns to the `data`" in fallback
+    close(sde.u, [0.9**30] * 3)

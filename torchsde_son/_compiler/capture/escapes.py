@@ -52,6 +52,8 @@ class Notes(Protocol):
 
     def note(self, name: str, tensors: Sequence[Tensor], outcome: Hashable = None) -> None: ...
 
+    def prepare_assignment(self, x: Tensor, name: str) -> None: ...
+
 
 class Escapes(TorchFunctionMode):
     def __init__(self, notes: Notes) -> None:
@@ -91,6 +93,7 @@ class Escapes(TorchFunctionMode):
             self._notes.note(HOOK, args[:1])
         elif name == "__set__" and isinstance(args[1], Tensor):
             self._notes.note(DATA, args[:2])
+            self._notes.prepare_assignment(args[0], function.__self__.__name__)
         elif name in _FROM_LISTS:
             self._look_into_lists([*args, *kwargs.values()])
         elif name in _INDEXING:

@@ -215,6 +215,12 @@ class Recorder(RecordingMode):
             codes = self._encode(tensors)
             self._add(Event(name, codes, (), torch.is_grad_enabled(), outcome), tensors, None)
 
+    def prepare_assignment(self, x: Tensor, name: str) -> None:
+        """Be ready to `undo` one to that attribute of a tensor, such as its `data`."""
+        if self.number(x) in self.externals:
+            with without_modes():
+                self._undo.append(functools.partial(setattr, x, name, getattr(x, name)))
+
     def _note_failure(self, args: Sequence[object]) -> None:
         """The call may catch the error, and so branch on the values that caused it."""
         operands = [x for arg in args for x in tensors_in(arg)]

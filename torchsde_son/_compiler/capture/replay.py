@@ -47,6 +47,15 @@ def _refuse_batch_norm(recording: Recorder) -> None:
             raise Refusal(reason, call.line)
 
 
+def _refuse_shared_memory(target: object) -> None:
+    """A tape would not see who reads it. torch cannot resize what it lends or has borrowed."""
+    for x in tensors_in(target):
+        if not x.untyped_storage().resizable():
+            raise Refusal(
+                "it writes into a tensor that shares its memory with NumPy. Write into a `clone`."
+            )
+
+
 class _Replay:
     def __init__(self, recording: Recorder, clocks: int, builds_in_indices: bool) -> None:
         self._recording = recording
@@ -160,6 +169,8 @@ class _Replay:
             self._bind(function(*args), event, call)
             return
         operator = OURS if event.outcome == "whole" else describe(function)
+        if operator.mutates:
+            _refuse_shared_memory(call.args[0])
         count = len(args) - len(event.names)
         kwargs = dict(zip(event.names, args[count:], strict=True))
         self._bind(self._apply(index, function, operator, args[:count], kwargs), event, call)
