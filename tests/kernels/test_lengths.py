@@ -241,3 +241,17 @@ def test_half_the_batch_with_half_the_rotations():
         sde = Uncoupled(length)
         actual = son.sdeint(sde, R, [0, 0.05], dt=0.01, options={"compile": True})
         all_close([actual], [son.sdeint(sde, R, [0, 0.05], dt=0.01)], 1e-12)
+
+
+class Led(Sliding):
+    def drift(self, t, R):
+        gaps = (R.mT @ R.roll(1, dims=1)).tanh()
+        return gaps[..., 0, :1] * gaps[:, 5:6, 0, 1:]
+
+
+@pytest.mark.parametrize("length", [20, pytest.param(70, marks=pytest.mark.sweep)])
+def test_one_entry_of_many_matrices_is_read_from_its_own_place(length):
+    """The `tanh` is cut into a slice for each entry, so that neighbours lie apart."""
+    R = rotations(2, length, n=2)
+    actual = son.sdeint(Led(length), R, [0, 0.05], dt=0.01, options={"compile": True})
+    all_close([actual], [son.sdeint(Led(length), R, [0, 0.05], dt=0.01)], 1e-12)

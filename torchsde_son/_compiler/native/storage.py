@@ -199,7 +199,8 @@ class Storage:
 
     def _place_of(self, id: int) -> Offsets:
         first = int(self._array_of[id])
-        return Offsets(self._start(first), self._table.size(id - first))
+        within = int(self._place[id] - self._place[first])  # the ids of a slice have gaps
+        return Offsets(self._start(first), self._table.size(within))
 
     def _common(self, id: int) -> Constant | Shared:
         if id in self._graph.constants:
