@@ -71,13 +71,14 @@ class Driver:
     ) -> tuple[State, State | None]:
         """The state after the steps `start:stop`, and those at the output times among them.
 
-        Without a `tick`, the steps are a repetition whose reports have been accepted before.
+        Without a `tick`, the steps are a trial or a repetition. Their reports do not count, and no
+        kernel is audited.
         """
         outputs = []
         while start < stop:
             length = self.block_length()
             end = min(start - start % length + length, stop)
-            y, kept, report = self.attempt(grid.block(start, end), y)
+            y, kept, report = self.attempt(grid.block(start, end), y, tick is not None)
             if kept is not None:
                 outputs.append(kept)
             if tick:
@@ -126,7 +127,7 @@ class Driver:
     def _execute(self, stretch: Stretch, y: State) -> tuple[Outcome, bool]:
         """The outcome, and whether it is known to be finite."""
         try:
-            return self.executor.run(stretch, y), self.executor.declines_nan
+            return self.executor.run(stretch, y), self.executor.checks_finite
         except Declined as error:
             declined = error
         outcome = self._eager.finish(stretch, y, declined.head)

@@ -69,7 +69,7 @@ class Executor(abc.ABC):
     longest_block = 32
     gains_from_long_blocks = False  # whether a block costs far less than its steps one by one
     needs_deferred_checks = False
-    declines_nan = False  # whether all that it returns is finite
+    checks_finite = False  # whether the driver may skip its own check for NaN
     keeps_states = True  # whether a block may need memory for the state after every step
 
     def __init__(self, step: StepFunction) -> None:

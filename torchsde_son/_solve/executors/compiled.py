@@ -19,6 +19,7 @@ from ..._compiler.capture.tape import Refusal
 from ..._compiler.native.flags import HALVED, NOT_FINITE
 from ..._compiler.native.signature import Slots
 from ..._equation.space import State
+from .. import finite
 from ..problem import Problem
 from ..step import POLISH_EVERY, StepFunction, Stretch
 from . import agreement
@@ -90,7 +91,7 @@ class Kernel(Executor):
     longest_block = 4096
     gains_from_long_blocks = True
     keeps_states = False
-    declines_nan = True
+    checks_finite = True
 
     def __init__(self, step: StepFunction, problem: Problem) -> None:
         super().__init__(step)
@@ -101,7 +102,6 @@ class Kernel(Executor):
         self._traces: list[Trace] = []  # one for each branch that `t` has taken
         self._prepared: list[object] = []  # what the signals had made when those were traced
         self._audits = is_foreign and problem.options.compile != "once"
-        self._audited_to = 0  # the adjoint takes the steps before this one again
         self._has_begun = False
         self.why_declined: str | None = None
 
@@ -173,7 +173,8 @@ class Kernel(Executor):
         else:
             eager = Eager(self.step, self._problem.redraw())
             progress.add(eager.run(progress.rest.part(0, 1), progress.y), 1)
-            progress.settle()
+        if not finite.is_finite(progress.settle()):
+            raise _Undecided
         self._traces.clear()  # that call may have changed what the other branches do
         try:
             self._advance(progress)
@@ -326,9 +327,7 @@ class Kernel(Executor):
         block = stretch.block
         steps = stretch.steps
         needs_audit = self._audits or trace.keeps_tensors  # the eager step assigns those
-        is_audited = (
-            needs_audit and stretch.checks_kernel and block.first + steps > self._audited_to
-        )
+        is_audited = needs_audit and stretch.checks_kernel
         wanted = block.slots()
         kept = wanted
         if is_audited and steps > 1:
@@ -353,7 +352,6 @@ class Kernel(Executor):
             before = y.with_parts(path[-2] for path in all_paths) if steps > 1 else y
             after = y.with_parts(path.detach()[-1] for path in all_paths)
             self._audit(trace, stretch.part(steps - 1, steps), before, after)
-            self._audited_to = block.first + steps
         return Outcome(end, at_outputs, report)
 
 
