@@ -16,7 +16,7 @@ from .space import Space, State
 
 Coefficients = tuple[Tensor | None, Tensor | None]  # the drift `a` and the diffusion `b`
 
-# That wait to be joined. A list of thousands would fragment gigabytes of heap.
+# Terms are concatenated once there are so many. A list of thousands would fragment the heap.
 _MOST_TERMS = 8
 
 _PURPOSE = (
@@ -210,12 +210,15 @@ class Equation(abc.ABC):
         widths = [1] * self.space.size
         if self.noise == "isotropic":
             widths = self.space.factors()
-        units = torch.eye(b.shape[-1], dtype=b.dtype, device=b.device)
+        size = b.shape[-1]
+        # Every unit vector is a window on these numbers, whose last nonzero is at `size + 2`.
+        pulse = torch.eye(2, size + 1, dtype=b.dtype, device=b.device).flatten()
         terms: list[Tensor] = []
         start = 0
         for width in widths:
             own = slice(start, start + width)
-            gradient = product(units[start].expand_as(b))
+            unit = pulse.narrow(0, size + 2 - start, size)
+            gradient = product(unit.expand_as(b))
             if J is None:
                 terms.append(gradient[:, own])
             else:
