@@ -288,6 +288,8 @@ class TapeWriter(RecordingMode):
             return self._constant(function(*args, **kwargs), operator.name)
         operands = [self._find(x) for arg in (*args, *kwargs.values()) for x in tensors_in(arg)]
         level = max((known.storage.level for known in operands), default=Level.FIXED)
+        if operator.mutates and not isinstance(args[0], Tensor):
+            raise Refusal("it writes into a list of tensors at once. Write into each by itself.")
         if operator.has_effects:
             self._refuse_effects(operator, operands)
         if operator.mutates and level < Level.INNER:
