@@ -40,9 +40,9 @@ def lowerings(monkeypatch):
     tapes = []
     original = lowering.Lowering
 
-    def counted(tape, count):
+    def counted(tape, *args):
         tapes.append(tape)
-        return original(tape, count)
+        return original(tape, *args)
 
     monkeypatch.setattr(lowering, "Lowering", counted)
     return tapes
@@ -656,3 +656,58 @@ def test_a_fallback_takes_back_an_assignment_to_data():
     _, fallback = solve(sde, rotations(5), True)
     assert "assigns to the `data`" in fallback
     close(sde.u, [0.9**30] * 3)
+
+
+def test_a_write_that_returns_nothing_falls_back():
+    def drift(s, t, R):
+        gain = torch.full((3,), 0.5)
+        torch._foreach_add_([gain], [s.u])
+        return gain * s.w * R[:, 1]
+
+    assert "list of tensors" in both(Equation(drift, held={"u": torch.ones(3)}), rotations(5))
+
+
+def test_nan_in_a_first_step_that_fills_a_cache_is_an_error():
+    def drift(s, t, R):
+        if s.cache is None:
+            s.cache = torch.ones(3)
+        return s.cache * R[:, 0]
+
+    sde = Equation(drift, held={"cache": None})
+    sde.prior_drift = lambda t, R: R[:, 0] * (torch.sin(t) / t)
+    ts = torch.linspace(0, 0.1, 11)
+    with pytest.raises(FloatingPointError, match=r"from t = 0 to 0\.01"):
+        son.sdeint(sde, rotations(2), ts, dt=0.01, logqp=True, options={"compile": True})
+
+
+def test_a_state_that_overflows_only_outside_a_wider_kernel_is_an_error():
+    sde = son.SOnSDE(2, vector_dim=1)
+    sde.drift = lambda t, R, x: (None, (torch.where(t < 0.995, 200, -90) * x.double()).float())
+    y0 = torch.eye(2, dtype=F32), torch.ones(1, dtype=F32)
+    with pytest.raises(FloatingPointError):
+        son.sdeint(sde, y0, [0, 1, 1.5], method="slem", dt=0.01, options={"compile": True})
+
+
+def test_an_assigned_tensor_has_the_graph_of_all_adaptive_steps():
+    def drift(s, t, R):
+        s.last = s.w * R[:, 1] + 1
+        return s.last
+
+    sde = Equation(drift, lambda s, t, R: None)
+    arguments = rotations(2), torch.linspace(0, 0.4, 11), None, "lie_dopri5", 0.04, True
+    found = []
+    for compile in False, True:
+        son.sdeint(sde, *arguments, options={"compile": compile})
+        found.append(with_gradients(sde.last, [sde.w]))
+    all_close(*found, 1e-11)
+
+
+def test_a_step_whose_code_would_take_minutes_to_compile_falls_back():
+    """The Itô correction takes a backward pass for each rotation."""
+    sde = Equation(
+        lambda s, t, R: R[..., 0] * s.w,
+        lambda s, t, R: (R[..., 0, 0] + (R[..., 1] @ s.w).mean(1, keepdim=True)).sigmoid() / 4,
+        rotations=40,
+    )
+    R0 = rotations(80).view(2, 40, 3, 3)
+    assert "too long" in solve(sde, R0, True, end=0.03, method="lie_heun")[1]

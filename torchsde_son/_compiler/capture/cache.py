@@ -72,7 +72,7 @@ class Program:
         self._restarts = restarts
         self.is_flexible = False
         self._plan: Plan | None = None
-        self._awaited: Hashable = None  # the name of its plan, if the limit has held that back
+        self._refused_name: Hashable = None  # that of its plan, if the limit has refused that
         pairs = zip(recording.events, recording.calls, strict=True)
         operations = tuple((event.function, call.line) for event, call in pairs)
         self._family = hash((operations, recording.grad_enabled, recording.inputs[-1].dtype))
@@ -129,29 +129,36 @@ class Program:
         return None
 
     def _new_plan(self) -> Plan:
-        """Only the lowering shows whether a flexible program needs any new machine code."""
         family = _families.get(self._family) or _Family()
         _families[self._family] = family
         _forget_oldest(_families, list(_families), _MOST_PROGRAMS)
         lanes = lanes_of(self.tape, len(self._restarts), self.tape.inner.inputs[0].dtype)
         kernels = family.kernels.setdefault(lanes, set())
-        is_at_limit = len(kernels) >= _MOST_VARIANTS
+        self._check_limits_before_lowering(family, kernels)
+        plan = self._lower(family, kernels)
+        self._check_limit_after_lowering(family, kernels, plan)
+        kernels.add(plan.name)
+        _keep_plan(plan)
+        return plan
+
+    def _check_limits_before_lowering(self, family: _Family, kernels: set[Hashable]) -> None:
         needed = f"{len(kernels)} kernels"
-        if self._awaited is not None:
-            if self._awaited not in kernels:
-                self._refuse_unless_lasting(family, self._awaited, needed)
-        elif is_at_limit and not self.is_flexible:
+        if self._refused_name is not None:
+            if self._refused_name not in kernels:
+                self._refuse_unless_lasting(family, self._refused_name, needed)
+        elif len(kernels) >= _MOST_VARIANTS and not self.is_flexible:
             self._refuse_unless_lasting(family, hash(self.tape.inner), needed)
         elif family.lowerings >= _MOST_LOWERINGS:
             self._refuse_unless_lasting(family, hash(self.tape.inner), f"{family.lowerings} graphs")
 
-        plan = self._lower(family, kernels)
-        if is_at_limit and self.is_flexible and self._awaited is None and plan.name not in kernels:
-            self._awaited = plan.name
-            self._refuse_unless_lasting(family, plan.name, needed)
-        kernels.add(plan.name)
-        _keep_plan(plan)
-        return plan
+    def _check_limit_after_lowering(
+        self, family: _Family, kernels: set[Hashable], plan: Plan
+    ) -> None:
+        """Only the lowering shows whether a flexible program needs any new machine code."""
+        is_new = self.is_flexible and self._refused_name is None and plan.name not in kernels
+        if is_new and len(kernels) >= _MOST_VARIANTS:
+            self._refused_name = plan.name
+            self._refuse_unless_lasting(family, plan.name, f"{len(kernels)} kernels")
 
     def _lower(self, family: _Family, kernels: set[Hashable]) -> Plan:
         family.lowerings += 1
@@ -218,13 +225,13 @@ def add_program(recording: Recorder, clocks: int, restarts: Sequence[bool]) -> P
 def _keep_plan(plan: Plan) -> None:
     """Drop the least recently used plans beyond the bounds, with the programs that hold them."""
     _plans.append(plan)
-    fixed = [x for x in _plans if not x.table_bytes]
-    flexible = [x for x in _plans if x.table_bytes]
+    fixed = [x for x in _plans if not x.is_flexible]
+    flexible = [x for x in _plans if x.is_flexible]
     dropped = set(fixed[:-_MOST_PLANS] + flexible[:-_MOST_FLEXIBLE])
     total = plan.table_bytes
     for other in reversed(_plans[:-1]):
         total += other.table_bytes
-        if other.table_bytes and total > _MOST_TABLE_BYTES:
+        if other.is_flexible and total > _MOST_TABLE_BYTES:
             dropped.add(other)
     for other in dropped:
         _plans.remove(other)

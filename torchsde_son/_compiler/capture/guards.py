@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from ..._compat.torch_private import pushed, without_modes
+from ..native.flags import FIRST_GUARD
 from .operators import READS, Operator
 from .tape import Arguments, Function, Keywords, Refusal, raise_flag
 from .writer import Level, TapeWriter
 
-FIRST_FLAG = 3  # the bit of the first guard's flag; the kernel has flags of its own below it
 MOST_FLAGS = 20  # a flag is passed as a float32, so later guards share the last one
 
 _ALL = {"all", "min", "amin"}  # of booleans
@@ -169,7 +169,7 @@ class GuardingWriter(TapeWriter):
     def _flag(self, violations: Tensor) -> None:
         place = min(len(self.tape.flagged), MOST_FLAGS - 1)
         self.tape.flagged.append(self.line)
-        self.whole(raise_flag, violations, 1 << (FIRST_FLAG + place))
+        self.whole(raise_flag, violations, FIRST_GUARD << place)
 
     def _require_of_some(self, x: Tensor, truth: bool) -> None:
         if x.ndim == 0 or len(x) % self._batch:

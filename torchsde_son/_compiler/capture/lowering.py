@@ -14,7 +14,6 @@ from torch import Tensor
 from ..graph.graph import Graph, Symbols
 from ..graph.spectral import depends_on_signs
 from ..native.flags import UNFIT
-from ..native.routine import is_large
 from .operators import name_of
 from .rules import RULES, ours  # noqa: F401  It adds its rows.
 from .rules.table import Call, Index, Rule, is_integer
@@ -44,12 +43,11 @@ class Lowering:
         doubts: Each with the flag that the kernel raises for it.
     """
 
-    def __init__(self, tape: Tape, state_count: int) -> None:
+    def __init__(self, tape: Tape, state_count: int, keeps_loops: bool = False) -> None:
         inner = tape.inner
         self.dtype = _dtype_of_lanes(tape)
         self.doubts: dict[Doubt, int] = {}
-        state_size = sum(math.prod(view.shape[1:]) for view in inner.inputs[:state_count])
-        self.graph = Graph(self._flag_for, keeps_loops=is_large(state_size))
+        self.graph = Graph(self._flag_for, keeps_loops)
         self.samples = Samples(self.graph, inner.inputs[0].shape[0])
         self._entries = inner.entries
         self._position = 0  # of the entry that is being lowered

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..native.flags import FIRST_GUARD, NOT_FINITE
 from ..native.launch_march import March
 from ..native.signature import Slots
-from .guards import FIRST_FLAG
 from .operators import name_of
 from .tape import Entry, Filled, Leaf, Line, Refusal, Tape, TooHeavy, View
 
@@ -18,7 +18,11 @@ from .tape import Entry, Filled, Leaf, Line, Refusal, Tape, TooHeavy, View
 _MOST_WORK = 40_000
 _MOST_WORK_OF_A_SMALL_BATCH = 150_000
 _SMALL_BATCH = 64
-_MOST_WORK_OF_A_ROTATION = 6_000  # which allows more for many, since each slows an eager step too
+_MOST_WORK_OF_A_ROTATION = 6_000  # since eager steps also slow down with the number of rotations
+
+# Beyond these, lowering or LLVM would take minutes.
+_MOST_ENTRIES = 3_000  # on a tape
+_MOST_CODE = 60_000  # in the units of `Outline.code_size`
 _PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of the left factor
 
 _GUARD_FAILED = (
@@ -46,6 +50,15 @@ def refuse_if_heavy(tape: Tape, work: int | None = None) -> None:
             f"a step takes some {work:,} multiplications for each sample. Beyond {limit:,}, "
             "torch's own matrix products are as fast as a kernel. Leave the option out.",
             tape.lines[products.index(max(products))],
+        )
+
+
+def _refuse_long_code(size: int, limit: int) -> None:
+    if size > limit:
+        raise TooHeavy(
+            "its code is too long, and would take minutes to compile. A Python loop over many "
+            "rotations can cause that. So can the derivative of a diffusion with many channels: "
+            "define `stratonovich_correction`, or choose a method that needs none."
         )
 
 
@@ -84,6 +97,7 @@ class Plan:
 
     Attributes:
         work: The arithmetic for one sample and step.
+        is_flexible: See the function of that name.
         name: Equal for plans with the same machine code.
         table_bytes: The memory that it takes beside that code.
     """
@@ -92,11 +106,13 @@ class Plan:
         from ..native.routine import Part, Routine, Source
         from .lowering import Lowering
 
+        _refuse_long_code(len(tape.inner.entries), _MOST_ENTRIES)
         self._inner = tape.inner
         self._batch = batch_of(tape)
         self._restarts = tuple(restarts)
         carried = [*restarts, False] if tape.witnessed else restarts
-        lowered = Lowering(tape, len(carried))
+        self.is_flexible = is_flexible(tape, len(restarts))
+        lowered = Lowering(tape, len(carried), self.is_flexible)
         self._dtype = lowered.dtype
         self._doubts = lowered.doubts
 
@@ -111,9 +127,8 @@ class Plan:
             self._leaves.append(number)
         self._sources = sources
         self._lanes = lanes_of(tape, len(restarts), self._dtype)
-        routine = Routine(
-            lowered.graph, parts, sources, self._lanes, is_flexible(tape, len(restarts))
-        )
+        routine = Routine(lowered.graph, parts, sources, self._lanes, self.is_flexible)
+        _refuse_long_code(sum(x.code.step.code_size() for x in routine.passes()), _MOST_CODE)
         self.work = routine.work
         self.name = (self._dtype, *(repr(x.code) for x in routine.passes()))
         self.table_bytes = sum(x.table.words.nbytes for x in routine.passes())
@@ -214,12 +229,17 @@ class Plan:
             return None
         paths, flags = found
         for place, line in enumerate(tape.flagged):
-            if flags >> (FIRST_FLAG + place) & 1:
+            if flags & (FIRST_GUARD << place):
                 raise Refusal(_GUARD_FAILED, line)
         for (reason, position), flag in self._doubts.items():
             if flags & flag:
                 raise Refusal(reason, tape.lines[position])
-        return _cast(paths, parts[0].dtype), flags
+        if parts[0].dtype is self._dtype:
+            return list(paths), flags
+        rounded = _cast(paths, parts[0].dtype)
+        if not all(path.isfinite().all() for path in rounded):
+            flags |= NOT_FINITE
+        return rounded, flags
 
 
 def unmappable(error: Exception, line: Line | None = None) -> Refusal:

@@ -216,7 +216,7 @@ class Recorder(RecordingMode):
             self._add(Event(name, codes, (), torch.is_grad_enabled(), outcome), tensors, None)
 
     def prepare_assignment(self, x: Tensor, name: str) -> None:
-        """Be ready to `undo` one to that attribute of a tensor, such as its `data`."""
+        """Save an attribute of `x`, such as its `data`, so that `undo` can restore it."""
         if self.number(x) in self.externals:
             with without_modes():
                 self._undo.append(functools.partial(setattr, x, name, getattr(x, name)))

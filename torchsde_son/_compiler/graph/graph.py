@@ -364,8 +364,8 @@ class Symbols:
         ids = self.graph.add("product", operands, math.prod(rows.shape[:-1]), rows.is_active())
         return Symbols(self.graph, ids.reshape(rows.shape[:-1]))
 
-    def is_long(self) -> bool:
-        """Whether the last axis may differ between graphs that should have the same code."""
+    def needs_loop(self) -> bool:
+        """Whether to loop over the last axis, so that the code does not depend on its length."""
         return self.graph.keeps_loops and self.shape[-1] > _FEW and self.ids.size > 0
 
     def running(self, name: str) -> Symbols:

@@ -15,6 +15,9 @@ from .schedule import Schedule, Task
 from .storage import Operand, Shared, Storage
 from .table import LONGEST_FIXED, Size, TableWriter
 
+_SIZE_OF_A_LOOP = 20
+_SIZE_OF_A_CALL = 8
+
 
 class Scalar(NamedTuple):
     """A function of single numbers. The result takes the next register, and any `place`."""
@@ -112,6 +115,15 @@ class Outline(NamedTuple):
     guards: list[Operand]
     guarded: list[Stage]
     outputs: list[Output]
+
+    def code_size(self) -> int:
+        """In functions of single numbers, of which LLVM compiles a few thousand in a second."""
+        size = 0
+        for stage in (*self.stages, *self.guarded):
+            size += 1 if isinstance(stage, Scalar) else _SIZE_OF_A_LOOP
+            if isinstance(stage, Loop):
+                size += _SIZE_OF_A_CALL * len(stage.calls)
+        return size
 
 
 def outline(

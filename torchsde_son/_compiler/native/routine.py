@@ -138,7 +138,7 @@ class Routine:
         parts: The state.
         sources: All its other inputs.
         width: How many samples a thread takes at once. It is a power of two.
-        is_flexible: Whether the code leaves long lengths and all offsets to the tables.
+        is_flexible: Whether the tables hold long lengths and strides, and each array's place.
 
     Attributes:
         work: The arithmetic for one sample and step that torch could do as fast. Most of that is

@@ -231,7 +231,7 @@ class Tile:
             with when(~has_squares):
                 self._put_one_by_one(source, rows, row_stride)
             return
-        if isinstance(count, Value) or is_long or gap:
+        if isinstance(count, Value) or count > _MOST_UNROLLED or gap:
             self._put_one_by_one(source, rows, row_stride)
             return
         with when(self._is_full):

@@ -117,7 +117,7 @@ def _running(x: Symbols, combine: Callable[[Symbols, Symbols], Symbols]) -> Symb
 
 
 def _cumsum(x: Symbols) -> Symbols:
-    if x.is_long():
+    if x.needs_loop():
         return x.running("add")
     return _running(x, operator.add)
 
@@ -141,7 +141,7 @@ along_axis("cumprod", lambda x: _running(x, operator.mul))
 
 def peak(x: Symbols) -> Symbols:
     """The largest entry, or NaN if there is one. It has no gradient."""
-    if x.is_long():
+    if x.needs_loop():
         return x.running("max")[..., -1]
     return _fold(x.detach(), lambda a, b: a("max", b), -math.inf)
 
