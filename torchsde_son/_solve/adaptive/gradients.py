@@ -102,7 +102,7 @@ class GradientControl:
                 return grid, states
 
             finer = halved(grid, self._least_step())
-            way_out = self._limit(grid, finer)
+            way_out = self._advice_if_at_limit(grid, finer)
             if way_out:
                 self._warn_of_limit(grid, fault, way_out)
                 return grid, states
@@ -213,8 +213,8 @@ class GradientControl:
         resolution = float(np.spacing(self._problem.times.magnitude))
         return max(self._tolerance.dt_min, 16 * resolution)
 
-    def _limit(self, grid: Grid, finer: Grid) -> str | None:
-        """The way out, if the steps may not be halved again."""
+    def _advice_if_at_limit(self, grid: Grid, finer: Grid) -> str | None:
+        """What to tell the user if the steps may not be halved again, and else None."""
         if finer.steps == grid.steps:
             return f"Lower dt_min = {self._least_step():.3g}"
         most = self._problem.options.max_steps
