@@ -31,7 +31,7 @@ Argument = Tensor | Slots | Table | range | float | None
 
 SUMMARISED = (Slots, Table, range, bool)
 
-_WORK_PER_THREAD = 10_000  # nanoseconds; waking a thread for less does not pay
+_WORK_PER_THREAD = 30_000  # nanoseconds; waking a thread for less does not pay
 
 
 class Misfit(Exception):

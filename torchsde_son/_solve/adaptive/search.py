@@ -23,7 +23,7 @@ from .control import Controller, Point, Ruler
 _USUAL_STEPS = 100  # by which the route is chosen, before their number is known
 _FEWEST_AT_ONCE = 4
 _MOST_AT_ONCE = 64
-_CHEAP_ATTEMPTS = 1024  # attempts times samples, below which most of a launch is its overhead
+_CHEAP_ATTEMPTS = 2048  # attempts times samples, below which most of a launch is its overhead
 
 
 class Found(NamedTuple):
