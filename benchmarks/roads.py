@@ -88,7 +88,7 @@ class Residues(son.SOnSDE):
     sigma = 0.2
 
     def __init__(self) -> None:
-        super().__init__(3, "isotropic", rotations=1)
+        super().__init__(3, "isotropic", rotations=-1)
         self.net = nn.Sequential(nn.Linear(12, 64), nn.Tanh(), nn.Linear(64, 3))
 
     def drift(self, t: Tensor, R: Tensor) -> Tensor:
@@ -319,7 +319,6 @@ def new_lengths(rounds: int) -> None:
 
     def train(R0: Tensor, compiled: bool, dW: Tensor | None = None) -> tuple[Tensor, Tensor]:
         sde.zero_grad()
-        sde.rotations = R0.shape[1]
         options = {"compile": compiled}
         R = son.sdeint(sde, R0, [0, 1], _brownian(dW), dt=1 / steps, options=options)[-1]
         R[..., 0, 0].mean().backward()
