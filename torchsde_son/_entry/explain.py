@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from .._equation.attributes import Attributes
 from .._noise.sources import Brownian
-from .._solve.executors.attributes import Attributes
 from .._solve.executors.base import Executor
 from .._solve.executors.blockwise import Blockwise
 from .._solve.executors.compiled import Kernel

@@ -25,11 +25,11 @@ from ..._common.modes import (
     without_saved_tensor_hooks,
 )
 from ..._compat.torch_private import sequence_number
+from ..._equation.attributes import Attributes
 from ..._equation.space import State
 from ..._geometry import tangent
 from ..._time.grid import Grid
 from ..driver import Driver, Tick
-from ..executors.attributes import Attributes
 from ..problem import Problem
 from ..replay import RandomState, Statistics
 from .companion import companion, halved

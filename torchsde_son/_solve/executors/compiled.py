@@ -18,12 +18,12 @@ from ..._compiler.capture.plan import keep_fewer, unmappable
 from ..._compiler.capture.tape import Refusal
 from ..._compiler.native.flags import HALVED, NOT_FINITE
 from ..._compiler.native.signature import Slots
+from ..._equation.attributes import Attributes
 from ..._equation.space import State
 from .. import finite
 from ..problem import Problem
 from ..step import POLISH_EVERY, StepFunction, Stretch
 from . import agreement
-from .attributes import Attributes
 from .base import Declined, Executor, Head, Outcome, joined
 from .eager import Eager, TooLarge, gather
 from .tracing import Inputs, Trace, Tracer, line_of

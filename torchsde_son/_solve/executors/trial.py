@@ -14,8 +14,8 @@ from torch import Tensor
 from ..._compat.torch_private import forward_hooks
 from ..._compiler.capture.recorder import Recorder
 from ..._compiler.capture.tape import Line, Refusal
+from ..._equation.attributes import Attributes, Table, Tally, global_generators, shared_variables
 from ..._equation.inventory import Inventory
-from .attributes import Attributes, Table, Tally, global_generators, shared_variables
 from .base import Taken
 
 _LOOK_UP = "Look data up by `t`, and draw random numbers before the solve."

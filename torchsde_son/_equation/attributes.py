@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 from torch.nn import Module
 
-from ..._compiler.capture.tape import tensors_in
-from ..._equation.inventory import Inventory
+from .._compiler.capture.tape import tensors_in
+from .inventory import Inventory
 
 Table = MutableMapping[Any, Any]
 
