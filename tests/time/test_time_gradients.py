@@ -128,3 +128,10 @@ def test_adaptive_steps_stretch_with_their_gap_as_the_seeded_path_does(solve):
     first = middle.item() / (2 * 0.4)
     second = (end - middle).item() / (2 * 0.7)
     close(torch.autograd.grad(end, ts)[0], [-first, first - second, 0, second])
+
+
+def test_an_adaptive_end_time_without_noise_needs_no_jump_to_be_named():
+    sde = equation(lambda t, R: 1 + 0.3 * (t > 0.37).to(F64)[None], n=2)
+    ts = torch.tensor([0, 0.95], dtype=F64, requires_grad=True)
+    end = angles(sde, ts, method="lie_heun", adaptive=True)[-1]
+    close(torch.autograd.grad(end, ts)[0], [-1, 1.3])

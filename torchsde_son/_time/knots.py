@@ -57,10 +57,13 @@ class Knots(NamedTuple):
     margins: np.ndarray | None = None
     shifts: Tensor | None = None
 
-    def refined(self, values: np.ndarray, places: np.ndarray, margins: np.ndarray) -> "Knots":
+    def refined(
+        self, values: np.ndarray, places: np.ndarray, margins: np.ndarray, stretches: bool = False
+    ) -> "Knots":
         """More knots, `(K,)`, among which these are at `places`.
 
-        A new one keeps its share of its gap, as the parts of a seeded Brownian path do.
+        The new ones have no gradient, so none is lost at a jump that lies between them. But where
+        each gap `stretches`, they keep their share of it, as the parts of a seeded path do.
         """
         if self.shifts is None:
             return Knots(values, places[self.outputs], margins)
@@ -69,8 +72,11 @@ class Knots(NamedTuple):
         before = distinct[gaps]
         after = distinct[gaps + 1]
         shares = (values - self.values[before]) / (self.values[after] - self.values[before])
-        ends = _pick(self.shifts, before), _pick(self.shifts, after)
-        shifts = torch.lerp(*ends, self.shifts.new_tensor(shares))
+        weights = np.stack([1 - shares, shares])
+        if not stretches:
+            weights[:, (shares > 0) & (shares < 1)] = 0
+        ends = _pick(self.shifts, np.stack([before, after]))
+        shifts = (ends * self.shifts.new_tensor(weights)).sum(0)
         return Knots(values, places[self.outputs], margins, shifts)
 
 
