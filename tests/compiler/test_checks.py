@@ -711,3 +711,33 @@ def test_a_step_whose_code_would_take_minutes_to_compile_falls_back():
     )
     R0 = rotations(80).view(2, 40, 3, 3)
     assert "too long" in solve(sde, R0, True, end=0.03, method="lie_heun")[1]
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_the_checks_of_a_derivative_leave_no_trace_in_the_attributes(compile):
+    """With the sign detached, the derivative has to be compared with finite differences."""
+
+    def drift(s, t, R):
+        s.calls += 1
+        s.control = s.w * R[:, 0] * R[:, 0].detach().sign() + t
+        return s.control
+
+    sde = Equation(drift, lambda s, t, R: None, held={"calls": 0})
+    ts = [0, 0.09, 0.1]
+    settings = {"names": {"drift": "drift"}, "options": {"compile": compile}}
+    Rs, _ = son.flow(sde, rotations(2), ts, "slem", 0.01, **settings)
+    assert sde.calls == 10
+    expected = sde.w * Rs[1, :, 0].abs() + 0.09
+    all_close(with_gradients(sde.control, [sde.w]), with_gradients(expected, [sde.w]), 1e-11)
+
+
+def test_an_adaptive_fallback_keeps_no_statistics_of_dropped_attempts():
+    found = []
+    for compile in False, True:
+        norm = nn.BatchNorm1d(3)
+        sde = Equation(lambda s, t, R: s.norm(R[:, 0]), lambda s, t, R: None, {"norm": norm})
+        torch.manual_seed(0)
+        with torch.no_grad():
+            solve(sde, rotations(5), compile, method="lie_dopri5", adaptive=True)
+        found.append([norm.running_mean, norm.num_batches_tracked])
+    all_close(*found, 0)

@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from .._equation.attributes import Attributes
 from .._noise.sources import Brownian
 from .._solve.executors.base import Executor
 from .._solve.executors.blockwise import Blockwise
 from .._solve.executors.compiled import Kernel
 from .._solve.executors.dynamo import Dynamo
 from .._solve.problem import Problem
-from .._solve.replay import RandomState, preserving_statistics
+from .._solve.replay import Snapshot
 from .._solve.solve import integrate
 from .solvers import select
 from .types import SDE, GivenPair, Method, Number, Rotations, Seed, Times
@@ -70,12 +69,8 @@ def explain(
     )
     if problem.times.shortest == torch.inf or not len(problem.y0.R):
         return "Route: none. There is no step to take."
-    attributes = Attributes(problem.inventory)
-    try:
-        with RandomState(problem.y0.R.device).replayed(), preserving_statistics(problem.inventory):
-            return "\n".join(problem.run(lambda: _solve_and_describe(problem)))
-    finally:
-        attributes.restore()
+    with Snapshot(problem).restored():
+        return "\n".join(problem.run(lambda: _solve_and_describe(problem)))
 
 
 def _solve_and_describe(problem: Problem) -> list[str]:

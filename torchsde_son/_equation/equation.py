@@ -182,7 +182,7 @@ class Equation(abc.ABC):
         a = None
         if not self.shares_a_call:
             a = self.drift(at, y)
-        subject = Subject(diffusion_and_drift, "diffusion", _PURPOSE, self.autocast)
+        subject = Subject(diffusion_and_drift, self.sde, "diffusion", _PURPOSE, self.autocast)
         linear = linearize(subject, self.space, at, y)
         if self.shares_a_call:
             a = linear.finished(linear.other)

@@ -51,7 +51,8 @@ class FlowEquation(CoordinateEquation):
         def drift(at: Moment, y: State) -> tuple[Tensor | None, None]:
             return self.drift(at, y), None
 
-        linear = linearize(Subject(drift, "drift", _PURPOSE, self.autocast), self.space, at, y)
+        subject = Subject(drift, self.sde, "drift", _PURPOSE, self.autocast)
+        linear = linearize(subject, self.space, at, y)
         a = linear.value
         if a is None:
             a = y.R.new_zeros(self.batch, self.space.size)

@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._common.modes import traced, transformed
+from .attributes import Attributes
 from .derivatives import Linear, drop_probe_graph, pullback_at_zero
 from .differences import hides_derivative, mixes_samples
+from .inventory import Inventory
 from .report import Moment, Report
 from .space import Space, State
 from .watch import Watch
@@ -46,12 +48,14 @@ class Subject(NamedTuple):
 
     Attributes:
         function: Calls it.
+        owner: The user's object, whose attributes a call may assign.
         name: What an error calls it, such as "drift".
         purpose: The sentence of an error that says what the derivative is for.
         autocast: The dtype that `function` lowers to, if any.
     """
 
     function: Function
+    owner: object
     name: str
     purpose: str
     autocast: torch.dtype | None = None
@@ -121,7 +125,12 @@ def _refuse_hiding(subject: Subject, space: Space, at: Moment, y: State) -> None
         with sdpa_kernel(SDPBackend.MATH):
             return subject.function(aside, y)[0]
 
-    if hides_derivative(value, space, y):
+    attributes = Attributes(Inventory(subject.owner))
+    try:
+        is_hidden = hides_derivative(value, space, y)
+    finally:
+        attributes.restore()
+    if is_hidden:
         raise ValueError(
             f"The {subject.name} depends on the state in a way that autograd cannot see: its "
             "derivative differs from a finite difference. Look for `no_grad`, `detach`, NumPy, "

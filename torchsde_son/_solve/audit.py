@@ -4,12 +4,12 @@ import math
 
 import torch
 
-from .._equation.inventory import Inventory
 from .._equation.report import Report
 from .._equation.space import State
 from .._time.grid import Block
 from .executors.base import Outcome
-from .replay import RandomState, preserving_statistics
+from .problem import Problem
+from .replay import Snapshot
 from .step import StepFunction, Stretch
 
 
@@ -19,9 +19,9 @@ class Audit:
     A part of a derivative that autograd misses may be zero at first, so one step is not enough.
     """
 
-    def __init__(self, step: StepFunction, inventory: Inventory) -> None:
+    def __init__(self, step: StepFunction, problem: Problem) -> None:
         self._step = step
-        self._inventory = inventory
+        self._problem = problem
         self._steps_taken = 0
         self._next_due = 0
         self._last_step = math.inf
@@ -65,8 +65,7 @@ class Audit:
             self._is_settled = "compared" not in report.derivatives
 
     def _take_aside(self, stretch: Stretch, y: State) -> Report:
-        random = RandomState(y.R.device)
-        with torch.no_grad(), random.replayed(), preserving_statistics(self._inventory):
+        with torch.no_grad(), Snapshot(self._problem).restored():
             (context,) = stretch.contexts(self._step.reads_end)
             _, report = self._step(context, y)
         return report

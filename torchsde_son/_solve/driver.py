@@ -39,7 +39,7 @@ class Driver:
         self.noise = noise or problem.noise()
         self.monitor = Monitor(problem)
         self._eager = Eager(self.step, problem.redraw())
-        self._audit = Audit(self.step, problem.inventory)
+        self._audit = Audit(self.step, problem)
         self.executor: Executor = self._eager
         self.fallback: str | None = None  # why "compile" could not be had
         self._may_defer = problem.retraction.kind != "tasp"

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._equation.attributes import Attributes
 from .._equation.inventory import Inventory
+from .problem import Problem
 
 Table = dict[Any, Any]
 
@@ -97,3 +99,24 @@ def preserving_statistics(inventory: Inventory) -> Iterator[None]:
         yield
     finally:
         statistics.restore()
+
+
+class Snapshot:
+    """All that calling the equation may change: attributes, statistics and torch's generators."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._attributes = Attributes(problem.inventory)
+        self._statistics = Statistics(problem.inventory)
+        self._random = RandomState(problem.y0.R.device)
+
+    def restore(self) -> None:
+        self._attributes.restore()
+        self._statistics.restore()
+        self._random.restore()
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self.restore()

@@ -5,9 +5,8 @@ rest, or in a parameter that is zero. So one fixed functional of the outputs is 
 the grid and on a companion grid, and the steps are halved until the two agree.
 """
 
-import contextlib
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import torch
@@ -25,13 +24,12 @@ from ..._common.modes import (
     without_saved_tensor_hooks,
 )
 from ..._compat.torch_private import sequence_number
-from ..._equation.attributes import Attributes
 from ..._equation.space import State
 from ..._geometry import tangent
 from ..._time.grid import Grid
 from ..driver import Driver, Tick
 from ..problem import Problem
-from ..replay import RandomState, Statistics
+from ..replay import Snapshot
 from .companion import companion, halved
 from .search import Found
 
@@ -81,18 +79,18 @@ class GradientControl:
             return self._refine(tick)
         # A `checkpoint` around the solve would answer each backward pass by solving again. So it
         # is shown nothing but the steps that count.
-        with _Snapshot(self._problem).restored(), without_saved_tensor_hooks():
+        with Snapshot(self._problem).restored(), without_saved_tensor_hooks():
             grid = self._refine(None)[0]
         return grid, self._march(grid, tick)
 
     def _refine(self, tick: Tick | None) -> tuple[Grid, State]:
         grid = self._found.grid
-        start = _Snapshot(self._problem)
+        start = Snapshot(self._problem)
         while True:
             rough = self._on_companion(grid, variant=0)
             states = self._march(grid, tick)
             try:
-                with _Snapshot(self._problem).restored():  # the adjoint calls the equation again
+                with Snapshot(self._problem).restored():  # the adjoint calls the equation again
                     fine = self._derivatives(states)
             except Exception as error:  # the user may never ask for the gradient that failed
                 self._warn_of_failure(error)
@@ -124,7 +122,7 @@ class GradientControl:
     def _on_companion(self, grid: Grid, variant: int) -> Derivatives | None:
         """None if it fails, as longer steps may. An error of the user's recurs on the grid."""
         try:
-            with _Snapshot(self._problem).restored():
+            with Snapshot(self._problem).restored():
                 other = companion(self._problem, grid, variant)
                 return self._derivatives(self._march(other, None))
         except Exception:
@@ -223,8 +221,8 @@ class GradientControl:
         if finer.steps > max(_FEW_STEPS, _MOST_GROWTH * self._found.grid.steps):
             longest = float((np.abs(np.diff(grid.knots.values)) / grid.counts).max())
             return (
-                "A very fast or stiff term, a kink or chaos can cause this. Set "
-                f"options={{'dt_max': ...}} below {longest:.3g}"
+                "A very fast or stiff term, a kink, chaos, or a jump that is not in 'jump_ts' can "
+                f"cause this. Set options={{'dt_max': ...}} below {longest:.3g}"
             )
         return None
 
@@ -241,27 +239,6 @@ class GradientControl:
             f"failed ({type(error).__name__}: {cause:.200}). Choose the option 'dt_max' to suit "
             f"them, and pass {_SWITCH}."
         )
-
-
-class _Snapshot:
-    """All that calling the equation may change: attributes, statistics and torch's generators."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._attributes = Attributes(problem.inventory)
-        self._statistics = Statistics(problem.inventory)
-        self._random = RandomState(problem.y0.R.device)
-
-    def restore(self) -> None:
-        self._attributes.restore()
-        self._statistics.restore()
-        self._random.restore()
-
-    @contextlib.contextmanager
-    def restored(self) -> Iterator[None]:
-        try:
-            yield
-        finally:
-            self.restore()
 
 
 def _unit_pattern(like: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from ..driver import Driver, Tick
 from ..executors.base import Outcome
 from ..executors.eager import TooLarge
 from ..finite import NotFinite
+from ..replay import Snapshot
 from ..step import POLISH_EVERY, polished
 from .attempt import Attempt, InHalves
 from .control import Controller, Point, Ruler
@@ -61,7 +62,8 @@ class Search:
 
         self._knots = problem.knots()
         self._wanted = set(self._knots.outputs.tolist())
-        self._ruler = Ruler(self._knots.values, dyadic=isinstance(driver.noise, BridgedNoise))
+        self._is_dyadic = isinstance(driver.noise, BridgedNoise)
+        self._ruler = Ruler(self._knots.values, self._is_dyadic)
         self._tolerance = tolerance
         self._begin()
 
@@ -84,15 +86,17 @@ class Search:
 
     def run(self, tick: Tick) -> Found:
         count = _FEWEST_AT_ONCE
+        start = Snapshot(self.driver.problem)
         while not self._ruler.is_end(self._points[-1]):
             executor = self.driver.executor
             if not executor.gains_from_long_blocks:
                 count = 1
             before = self._points[-1].t
-            is_first = len(self._points) == 1
             count = self._try(min(count, _MOST_AT_ONCE, self.driver.block_length()))
-            if self.driver.executor is not executor and not is_first:
-                self._begin()  # only the end is audited, so the kernel may have been wrong before
+            # Only the end is audited, so a kernel that falls back may have been wrong before.
+            if self.driver.executor is not executor:
+                start.restore()
+                self._begin()
             tick(max(0.0, (self._points[-1].t - before) * self._attempt.equation.direction))
         states = join(self._outputs, torch.stack)
         return Found(self._grid(), states, self._needs_graph, self._meets_tolerance)
@@ -205,5 +209,6 @@ class Search:
         margins = self._margins(points)
         if margins is None:
             margins = np.zeros(len(points))
-        knots = self._knots.refined(np.array([point.t for point in points]), places, margins)
+        times = np.array([point.t for point in points])
+        knots = self._knots.refined(times, places, margins, stretches=self._is_dyadic)
         return Grid(knots, np.full(len(points) - 1, self._attempt.substeps))
