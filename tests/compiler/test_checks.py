@@ -728,7 +728,8 @@ def test_the_checks_of_a_derivative_leave_no_trace_in_the_attributes(compile):
     Rs, _ = son.flow(sde, rotations(2), ts, "slem", 0.01, **settings)
     assert sde.calls == 10
     expected = sde.w * Rs[1, :, 0].abs() + 0.09
-    all_close(with_gradients(sde.control, [sde.w]), with_gradients(expected, [sde.w]), 1e-11)
+    close(sde.control, expected)
+    close(torch.autograd.grad((sde.control - expected).sum(), sde.w)[0], torch.zeros(3))
 
 
 def test_an_adaptive_fallback_keeps_no_statistics_of_dropped_attempts():
