@@ -543,3 +543,39 @@ def test_an_event_need_have_no_derivative_where_a_sample_never_meets_it():
     times, _ = son.sdeint_event(sde, R0, [0, 1], turned, method="slem", dt=0.1)
     times[1].backward()
     assert rate.grad.item() == pytest.approx(-0.55)
+
+
+@pytest.mark.parametrize("own_times", [False, True])
+@pytest.mark.parametrize(("dtype", "t0", "dt"), [(F32, 1000.0, 1e-3), (F64, 1.7e9, 1e-4)])
+def test_a_moving_boundary_has_its_gradient_where_a_step_is_a_few_roundings(
+    dtype, t0, dt, own_times
+):
+    """The level is met `level / 1.5` after the start."""
+    levels = (dt * torch.tensor([3.3, 7.1, 7.6, 12.9], dtype=dtype)).requires_grad_()
+    ts = np.array([t0, t0 + 20 * dt])
+    if own_times:
+        ts = ts[:, None].repeat(4, 1)
+    times, _ = son.sdeint_event(
+        spin(1.0),
+        identities(4, 2).to(dtype),
+        ts.tolist(),
+        lambda t, R: yaw(R) + (t - t0) / 2 - levels,
+        method="slem",
+        dt=dt,
+    )
+    close(torch.autograd.grad(times.sum(), levels)[0], [1 / 1.5] * 4, 1e-5)
+
+
+def test_a_time_that_autograd_cannot_see_is_differenced_and_warns_where_that_fails():
+    def gradient(t0):
+        level = torch.tensor([0.0071], requires_grad=True)
+        ts = torch.tensor([t0, t0 + 0.02])
+        R0 = identities(1, 2).float()
+        times, _ = son.sdeint_event(
+            spin(1.0), R0, ts, lambda t, R: yaw(R) + (float(t) - t0) / 2 - level, method="slem"
+        )
+        return torch.autograd.grad(times.sum(), level)[0]
+
+    close(gradient(0.0), [1 / 1.5], 1e-3)
+    with pytest.warns(UserWarning, match="Autograd does not give the derivative"):
+        gradient(1000.0)

@@ -1,6 +1,8 @@
 """Each sample's last step: its times, the path within it, and the events along that path."""
 
 import functools
+import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor
 from ..._common.arrays import to_device
 from ..._common.modes import is_differentiated, largest
 from ..._common.stage import Stage
+from ..._equation.derivatives import Independent, pullback, pushforward
 from ..._equation.space import State
 from ..._time.grid import Block
 from ..._time.rounding import EPS64, tolerance
@@ -20,6 +23,9 @@ from .notes import Notes, detached_unless
 
 _NODES = {torch.float32: 5, torch.float64: 9}  # mostly enough to interpolate a step to rounding
 _CHORD_CORRECTIONS = 3
+
+# From times, whether they are early in their steps, and a state, to numbers `(batch, count)`.
+_Reading = Callable[[np.ndarray, bool, State], Tensor]
 
 
 def time_rounding(problem: Problem, t: np.ndarray, h: np.ndarray) -> np.ndarray:
@@ -173,25 +179,40 @@ class LastSteps:
         Only those of the `wanted` samples are right. The event's `t` has the shape of the
         equation's, so if the samples share their times, it must be called for each step in turn.
         """
+        return self._read(self._at, fraction, y, wanted)
+
+    def rates(self, fraction: Tensor, y: State, wanted: Tensor) -> Tensor | None:
+        """The derivatives of the `values` in time, or None if autograd cannot give them."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # torch warns of `float(t)` if `t` has a gradient
+                return self._read(self._rates_at, fraction, y, wanted)
+        except (Independent, RuntimeError, ValueError):  # NumPy and held signals refuse such a `t`
+            return None
+
+    def _read(self, reading: _Reading, fraction: Tensor, y: State, wanted: Tensor) -> Tensor:
         y = detached_unless(wanted, y)
         times = self.seen_time(fraction)
         if not self.is_timed:
-            return self._at(self._shaped(times), True, y)
+            return reading(self._shaped(times), True, y)
         if self.problem.times.values.ndim > 1:
-            early = self._at(times, True, y)
-            return torch.where(fraction[:, None] < 0.5, early, self._at(times, False, y))
+            early = reading(times, True, y)
+            return torch.where(fraction[:, None] < 0.5, early, reading(times, False, y))
 
         marked = np.flatnonzero(on_host(wanted))
         if not len(marked):
             return y.R.new_zeros(len(y.R), self.event.count)
         marked = marked[np.argsort(self.spans.first[marked], kind="stable")]
         borders = np.flatnonzero(np.diff(self.spans.first[marked])) + 1
-        each = [self._in_one_step(samples, times, y) for samples in np.split(marked, borders)]
+        groups = np.split(marked, borders)
+        each = [self._in_one_step(reading, samples, times, y) for samples in groups]
         values = y.R.new_zeros(len(y.R), self.event.count)
         return values.index_copy(0, torch.tensor(marked, device=y.R.device), torch.cat(each))
 
-    def _in_one_step(self, samples: np.ndarray, times: np.ndarray, y: State) -> Tensor:
-        """The events of some samples that share a step, each at its own of the `times`.
+    def _in_one_step(
+        self, reading: _Reading, samples: np.ndarray, times: np.ndarray, y: State
+    ) -> Tensor:
+        """The readings of some samples that share a step, each at its own of the `times`.
 
         They are interpolated in time. Where that errs by more than rounding, the earlier and the
         later half of the samples are taken apart.
@@ -203,12 +224,13 @@ class LastSteps:
         own = times[samples]
         nodes = _nodes(own, _NODES[y.R.dtype])
         is_early = (nodes - self.spans.first[samples[0]]) / self.spans.h[samples[0]] < 0.5
-        calls = zip(self.problem.clock.each(nodes), is_early, strict=True)
-        values = torch.stack([self.event(self._stage(early), t, y)[index] for t, early in calls])
+        calls = zip(nodes, is_early, strict=True)
+        values = torch.stack([reading(t, early, y)[index] for t, early in calls])
         if np.isin(own, nodes).all() or self._is_resolved(samples, nodes, values.detach()):
             return _interpolated(nodes, values, own)
         order = np.argsort(own)
-        halves = [self._in_one_step(samples[half], times, y) for half in np.array_split(order, 2)]
+        groups = (samples[half] for half in np.array_split(order, 2))
+        halves = [self._in_one_step(reading, group, times, y) for group in groups]
         return torch.cat(halves)[torch.tensor(np.argsort(order), device=y.R.device)]
 
     def _is_resolved(self, samples: np.ndarray, nodes: np.ndarray, values: Tensor) -> bool:
@@ -218,11 +240,12 @@ class LastSteps:
         predicted = _interpolated(nodes[others], values[others], nodes[[middle]])
         rate = (values.amax(0) - values.amin(0)) / np.ptp(nodes)
         in_time = time_rounding(self.problem, nodes[middle], self.spans.h[samples[0]])
-        rounding = self._state_rounding[samples] + rate * float(in_time)
+        rounding = self.state_rounding[samples] + rate * float(in_time)
         return not largest((predicted - values[middle]).abs() > rounding)
 
     @functools.cached_property
-    def _state_rounding(self) -> Tensor:
+    def state_rounding(self) -> Tensor:
+        """How far rounding of the state can move each event, `(batch, count)`."""
         t = self.problem.clock.tensor(self._shaped(self.spans.starts))
         floor = self.event.space.split(self.chord.detach())[1].abs()
         return self.event.rounding(self._early, t, self.start, floor)
@@ -233,6 +256,17 @@ class LastSteps:
 
     def _at(self, times: np.ndarray, is_early: bool, y: State) -> Tensor:
         return self.event(self._stage(is_early), self.problem.clock.tensor(times), y)
+
+    def _rates_at(self, times: np.ndarray, is_early: bool, y: State) -> Tensor:
+        """A backward pass alone would sum them over the samples that share a `t`."""
+        clock = self.problem.clock
+
+        def shifted(shift: Tensor) -> Tensor:
+            return self.event(self._stage(is_early), clock.tensor(times, shift), y)
+
+        origin = y.R.new_zeros(times.shape, dtype=clock.dtype)
+        values, product = pullback(shifted, origin, [])
+        return pushforward(product, values)(torch.ones_like(origin))
 
     def _stage(self, is_early: bool) -> Stage:
         """A time within rounding of a jump is on the side of it where the step lies."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._common.modes import is_differentiated
 from ..._equation.derivatives import Independent, drop_probe_graph, pullback
 from ..._equation.space import State
-from .last_steps import LastSteps
+from .last_steps import LastSteps, time_rounding
 from .notes import Notes, select
 from .roots import Bracket, Sample, narrow
 from .step import is_diffusive
@@ -213,11 +213,12 @@ class Search:
                 slope = torch.zeros_like(x)
             step = (256 * resolution).clamp(torch.finfo(x.dtype).eps ** (1 / 4), 1 / 4)
             change = self._value(x + step, wanted, x) - self._value(x - step, wanted, x)
-            rate = self._rate(x, wanted, step)
+            rate, doubt = self._rate(x, wanted, step)
             in_time = torch.where(self._is_drawn, 0, rate * x.new_tensor(steps.spans.h))
             error = (change / (2 * step) - slope).abs()
             slope = slope + in_time
             has_slope = ~wanted | ~(error > 16 * step.clamp(1e-3, 1 / 64) * slope.abs())
+            has_slope &= ~(doubt * x.new_tensor(steps.spans.h).abs() > slope.abs() / 16)
             usable = wanted & (slope != 0) & slope.isfinite()
         value = drop_probe_graph(value, is_differentiated(steps.chord))
         value = value + rate * steps.spans.shift(self._fraction(x)).to(x)
@@ -231,23 +232,46 @@ class Search:
             x = x - torch.where(usable, value - value.detach(), 0) / slope
         return x, has_slope
 
-    def _rate(self, x: Tensor, wanted: Tensor, step: Tensor) -> Tensor:
-        """The event's derivative in time. Autograd would sum it over samples that share a `t`."""
+    def _rate(self, x: Tensor, wanted: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The event's derivative in time, and how far rounding may have put it off.
+
+        It is autograd's, unless a difference over this `step` shows that to miss a part.
+        """
         steps = self._steps
         if not steps.is_timed:
-            return torch.zeros_like(x)
+            return torch.zeros_like(x), torch.zeros_like(x)
         y = self._state(x)
         fraction = self._fraction(x)
+        spans = steps.spans
+        duration = step * x.new_tensor(spans.h).abs()
+        rate = self._difference_in_time(fraction, y, wanted, step)
+        doubt = rate.abs() * x.new_tensor(time_rounding(steps.problem, spans.first, spans.h))
+        doubt = doubt / duration
+
+        rates = steps.rates(fraction, y, wanted)
+        if rates is not None:
+            exact = self._side * rates[:, self._index]
+            # The event may also round `t` to the dtype of the state.
+            in_time = x.new_tensor(np.abs(spans.first)) * (4 * torch.finfo(x.dtype).eps)
+            rounding = steps.state_rounding[:, self._index] + exact.abs() * in_time
+            agrees = (exact - rate).abs() <= rounding / duration + doubt + rate.abs() / 64
+            rate = torch.where(agrees, exact, rate)
+            doubt = torch.where(agrees, 0, doubt)
+        return torch.where(wanted, rate, 0), torch.where(wanted & ~self._is_drawn, doubt, 0)
+
+    def _difference_in_time(
+        self, fraction: Tensor, y: State, wanted: Tensor, step: Tensor
+    ) -> Tensor:
+        steps = self._steps
         # A parabola through three times, since the step's ends may leave no room on one side.
-        first, last = map(x.new_tensor, steps.spans.seen_fractions())
+        first, last = map(step.new_tensor, steps.spans.seen_fractions())
         middle = fraction.clamp(first + step, last - step)
         early, centre, late = (
             steps.values(middle + offset * step, y, wanted)[:, self._index] for offset in (-1, 0, 1)
         )
         curvature = (late - 2 * centre + early) * (fraction - middle) / step
-        duration = step * x.new_tensor(steps.spans.h)
-        rate = self._side * ((late - early) / 2 + curvature) / duration
-        return torch.where(wanted, rate, 0)
+        duration = step * step.new_tensor(steps.spans.h)
+        return self._side * ((late - early) / 2 + curvature) / duration
 
 
 def _first_touch(before: Tensor, after: Tensor, variance: Tensor, normals: Tensor) -> Tensor:
