@@ -742,3 +742,9 @@ def test_an_adaptive_fallback_keeps_no_statistics_of_dropped_attempts():
             solve(sde, rotations(5), compile, method="lie_dopri5", adaptive=True)
         found.append([norm.running_mean, norm.num_batches_tracked])
     all_close(*found, 0)
+
+
+def test_a_last_step_with_a_branch_of_its_own_passes_its_audit_with_the_kl_so_far():
+    sde = Equation(lambda s, t, R: scaled(s, t, R) if t < 0.285 else 2 * scaled(s, t, R))
+    sde.prior_drift = lambda t, R: None
+    assert not both(sde, rotations(5), logqp=True)

@@ -265,8 +265,6 @@ class Kernel(Executor):
 
         An attribute to which each step assigns a tensor is left with that step's.
         """
-        if before.kl is not None:  # it starts again after each state that is kept
-            before = before._replace(kl=torch.zeros_like(before.kl))
         # Without a graph the step is cheaper. Code that needs one gets a second chance.
         if torch.is_grad_enabled() and not trace.keeps_tensors:
             with torch.no_grad(), contextlib.suppress(Refusal):
@@ -349,10 +347,18 @@ class Kernel(Executor):
         at_outputs = y.with_parts(path[:outputs] for path in paths) if outputs else None
 
         if is_audited:
-            before = y.with_parts(path[-2] for path in all_paths) if steps > 1 else y
+            before = _before_last_step(y, all_paths) if steps > 1 else y
             after = y.with_parts(path.detach()[-1] for path in all_paths)
             self._audit(trace, stretch.part(steps - 1, steps), before, after)
         return Outcome(end, at_outputs, report)
+
+
+def _before_last_step(like: State, paths: Sequence[Tensor]) -> State:
+    """The KL divergence starts again after each state that is kept."""
+    y = like.with_parts(path[-2] for path in paths)
+    if y.kl is None:
+        return y
+    return y._replace(kl=torch.zeros_like(y.kl))
 
 
 def _keep_recorded(progress: _Progress, refusal: Unrepeatable) -> None:
