@@ -10,6 +10,7 @@ from torch import Tensor
 from ..native.flags import FIRST_GUARD, NOT_FINITE
 from ..native.launch_march import March
 from ..native.signature import Slots
+from ..native.table import LONGEST_FIXED
 from .operators import name_of
 from .tape import Entry, Filled, Leaf, Line, Refusal, Tape, TooHeavy, View
 
@@ -36,6 +37,10 @@ def batch_of(tape: Tape) -> int:
     return tape.inner.inputs[0].shape[0]
 
 
+def _count_rotations(tape: Tape) -> int:
+    return math.prod(tape.inner.inputs[0].shape[1:-2])
+
+
 def refuse_if_heavy(tape: Tape, work: int | None = None) -> None:
     """Without the `work` of a lowered graph, it is estimated from the matrix products."""
     batch = batch_of(tape)
@@ -43,8 +48,7 @@ def refuse_if_heavy(tape: Tape, work: int | None = None) -> None:
     if work is None:
         work = sum(products) // batch
     limit = _MOST_WORK_OF_A_SMALL_BATCH if batch <= _SMALL_BATCH else _MOST_WORK
-    rotations = math.prod(tape.inner.inputs[0].shape[1:-2])
-    limit = max(limit, rotations * _MOST_WORK_OF_A_ROTATION)
+    limit = max(limit, _count_rotations(tape) * _MOST_WORK_OF_A_ROTATION)
     if work > limit:
         raise TooHeavy(
             f"a step takes some {work:,} multiplications for each sample. Beyond {limit:,}, "
@@ -75,10 +79,13 @@ def _state_size(tape: Tape, parts: int) -> int:
 
 
 def is_flexible(tape: Tape, parts: int) -> bool:
-    """Whether its machine code leaves the long lengths open, so that other shapes may share it."""
+    """Whether its machine code leaves the long lengths open, so that other shapes may share it.
+
+    Such code takes twice as long to compile, which pays only for many rotations.
+    """
     from ..native.routine import is_large  # LLVM loads only when it is first needed
 
-    return is_large(_state_size(tape, parts))
+    return _count_rotations(tape) > LONGEST_FIXED and is_large(_state_size(tape, parts))
 
 
 def lanes_of(tape: Tape, parts: int, dtype: torch.dtype) -> int:

@@ -30,7 +30,7 @@ def choose_width(batch: int, state_size: int, itemsize: int) -> int:
 
 
 def is_large(state_size: int) -> bool:
-    """Whether a step is mostly long loops, so that its code can leave their lengths open."""
+    """Whether a step is mostly long loops."""
     return state_size >= _LARGE_STATE
 
 
