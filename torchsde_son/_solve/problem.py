@@ -42,7 +42,7 @@ _MOST_RESTARTS = 16
 
 
 class Tolerance(NamedTuple):
-    """For adaptive steps."""
+    """For adaptive steps. `dt_min` is no shorter than the times can resolve."""
 
     rtol: float
     atol: float
@@ -262,7 +262,8 @@ class Problem:
             dt_max = float(np.ptp(self.times.values)) / fewest_steps
         elif dt_min > dt_max:  # as the default is on a scale of microseconds
             dt_min = dt_max / 100
-        return Tolerance(rtol, atol, dt_min, dt_max)
+        resolution = float(np.spacing(self.times.magnitude))
+        return Tolerance(rtol, atol, max(dt_min, 16 * resolution), dt_max)
 
     def _check_size(self) -> None:
         count = len(self.times.values)

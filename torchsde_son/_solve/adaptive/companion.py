@@ -10,11 +10,15 @@ from ..problem import Problem
 _MOST_MOVED = 0.2  # of a step, by which a time is made irregular
 
 
+def step_lengths(grid: Grid) -> np.ndarray:
+    """That of the steps from each knot to the next."""
+    return np.abs(np.diff(grid.knots.values)) / grid.counts
+
+
 def halved(grid: Grid, least: float) -> Grid:
     """With each step cut in two, unless its halves would be shorter than `least`."""
     counts = grid.counts
-    lengths = np.abs(np.diff(grid.knots.values)) / counts
-    return Grid(grid.knots, np.where(lengths / 2 < least, counts, 2 * counts))
+    return Grid(grid.knots, np.where(step_lengths(grid) / 2 < least, counts, 2 * counts))
 
 
 def companion(problem: Problem, grid: Grid, variant: int) -> Grid:

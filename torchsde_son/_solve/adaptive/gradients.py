@@ -8,7 +8,6 @@ the grid and on a companion grid, and the steps are halved until the two agree.
 import math
 from collections.abc import Callable, Hashable
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
@@ -30,7 +29,7 @@ from ..._time.grid import Grid
 from ..driver import Driver, Tick
 from ..problem import Problem
 from ..replay import Snapshot
-from .companion import companion, halved
+from .companion import companion, halved, step_lengths
 from .search import Found
 
 _LOOSEST = 0.5  # the most by which two gradients may differ, as a share of their size
@@ -99,7 +98,7 @@ class GradientControl:
             if fault is None:
                 return grid, states
 
-            finer = halved(grid, self._least_step())
+            finer = halved(grid, self._tolerance.dt_min)
             way_out = self._advice_if_at_limit(grid, finer)
             if way_out:
                 self._warn_of_limit(grid, fault, way_out)
@@ -207,19 +206,15 @@ class GradientControl:
 
     # Giving up
 
-    def _least_step(self) -> float:
-        resolution = float(np.spacing(self._problem.times.magnitude))
-        return max(self._tolerance.dt_min, 16 * resolution)
-
     def _advice_if_at_limit(self, grid: Grid, finer: Grid) -> str | None:
         """What to tell the user if the steps may not be halved again, and else None."""
         if finer.steps == grid.steps:
-            return f"Lower dt_min = {self._least_step():.3g}"
+            return f"Lower dt_min = {self._tolerance.dt_min:.3g}"
         most = self._problem.options.max_steps
         if finer.steps > most:
             return f"Raise max_steps = {most:g}"
         if finer.steps > max(_FEW_STEPS, _MOST_GROWTH * self._found.grid.steps):
-            longest = float((np.abs(np.diff(grid.knots.values)) / grid.counts).max())
+            longest = float(step_lengths(grid).max())
             return (
                 "A very fast or stiff term, a kink, chaos, or a jump that is not in 'jump_ts' can "
                 f"cause this. Set options={{'dt_max': ...}} below {longest:.3g}"

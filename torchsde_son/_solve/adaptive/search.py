@@ -71,7 +71,7 @@ class Search:
         """Forget all attempts."""
         problem = self.driver.problem
         equation = self._attempt.equation
-        least = max(self._tolerance.dt_min, 16 * float(np.spacing(problem.times.magnitude)))
+        least = self._tolerance.dt_min
         longest = max(self._tolerance.dt_max, least)
         # Without noise, a scheme that has no estimate of its own is taken to be Heun's.
         order = problem.scheme.error_order or (1 if equation.is_noisy() else 3)
