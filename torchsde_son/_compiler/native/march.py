@@ -8,7 +8,7 @@ from .emitter import Emitter
 from .flags import NOT_FINITE
 from .language import Index, Pointer, Value, Variable, lanes, loop, when, where
 from .memory import Sizes
-from .routine import Code, SourceOutline
+from .routine import Code, SourceOutline, source_axes
 from .signature import (
     Axes,
     Declaration,
@@ -29,14 +29,7 @@ _NANOSECONDS_OF_AN_OPERATION = 1 / 15  # roughly, for choosing the number of thr
 
 
 def _source_axes(source: SourceOutline) -> Axes:
-    axes: Axes = ("batch", source.length)
-    if source.shared:
-        axes = (source.length,)
-    elif source.pieces != 1:
-        axes = (source.pieces, *axes)
-    if source.timed:
-        return ("steps", *axes)
-    return axes
+    return source_axes(source.shared, source.timed, "steps", source.pieces, "batch", source.length)
 
 
 def _shared_arguments(code: Code) -> dict[str, Declaration]:

@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ..graph.graph import Graph, Input
 from .language import VECTOR_BYTES
 from .outline import Outline, outline
 from .table import Size, Table, TableWriter
+
+Axis = TypeVar("Axis")
 
 _GAIN_OF_FUSION = 8  # how much less an elementwise function counts than a multiplication
 _LARGE_STATE = 128  # numbers in a sample, from which a step's own loops can fill the registers
@@ -55,15 +57,22 @@ class Source(NamedTuple):
 
     def shape(self, steps: int, batch: int) -> tuple[int, ...]:
         """That of its tensor."""
-        count = self.input.count
-        shape: tuple[int, ...] = (batch, count)
-        if self.input.shared:
-            shape = (count,)
-        elif self.pieces != 1:
-            shape = (self.pieces, batch, count // self.pieces)
-        if self.timed:
-            return (steps, *shape)
-        return shape
+        length = self.input.count // self.pieces
+        return source_axes(self.input.shared, self.timed, steps, self.pieces, batch, length)
+
+
+def source_axes(
+    shared: bool, timed: bool, steps: Axis, pieces: Axis, batch: Axis, length: Axis
+) -> tuple[Axis, ...]:
+    """Those of these axes that a source's tensor has. Each is a length, or stands for one."""
+    axes = [batch, length]
+    if shared:
+        axes = [length]
+    elif pieces != 1:
+        axes.insert(0, pieces)
+    if timed:
+        axes.insert(0, steps)
+    return tuple(axes)
 
 
 class PartOutline(NamedTuple):
