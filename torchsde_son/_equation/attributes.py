@@ -1,5 +1,6 @@
 """What a call of an equation changes in Python's own objects, which a kernel would leave undone."""
 
+import contextlib
 import operator
 import pickle
 import random
@@ -129,6 +130,13 @@ class Attributes(Names):
             if array.tobytes() != values.tobytes():
                 array[...] = values
 
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            self.restore()
+
 
 def _holds(items: Collection[object], copy: Collection[object]) -> bool:
     return len(items) == len(copy) and all(map(operator.is_, items, copy))
@@ -163,7 +171,22 @@ def global_generators() -> tuple[object, bytes]:
     return random.getstate(), pickle.dumps(np.random.get_state(legacy=False))
 
 
-class _ClassAttributes(Table):
+class _FixedNames(Table):
+    """A table whose names are chosen when it is made."""
+
+    _names: list[str]
+
+    def __delitem__(self, name: str) -> None:
+        raise NotImplementedError
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+class _ClassAttributes(_FixedNames):
     """Those in which a class may count or draw."""
 
     def __init__(self, kind: type) -> None:
@@ -180,15 +203,6 @@ class _ClassAttributes(Table):
     def __setitem__(self, name: str, value: object) -> None:
         setattr(self._kind, name, value)
 
-    def __delitem__(self, name: str) -> None:
-        raise NotImplementedError
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
-
 
 def _class_tables(classes: Iterable[type]) -> list[Table]:
     """For those of the user's, and their bases."""
@@ -198,7 +212,7 @@ def _class_tables(classes: Iterable[type]) -> list[Table]:
     return [table for table in tables if table]
 
 
-class _Variables(Table):
+class _Variables(_FixedNames):
     """A function's closure, and the globals that it may count in or draw from."""
 
     def __init__(self, function: FunctionType) -> None:
@@ -223,15 +237,6 @@ class _Variables(Table):
             self._cells[name].cell_contents = value
         else:
             self._globals[name] = value
-
-    def __delitem__(self, name: str) -> None:
-        raise NotImplementedError
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)
 
 
 class _Items(Table):

@@ -125,11 +125,8 @@ def _refuse_hiding(subject: Subject, space: Space, at: Moment, y: State) -> None
         with sdpa_kernel(SDPBackend.MATH):
             return subject.function(aside, y)[0]
 
-    attributes = Attributes(Inventory(subject.owner))
-    try:
+    with Attributes(Inventory(subject.owner)).restored():
         is_hidden = hides_derivative(value, space, y)
-    finally:
-        attributes.restore()
     if is_hidden:
         raise ValueError(
             f"The {subject.name} depends on the state in a way that autograd cannot see: its "
