@@ -297,8 +297,6 @@ def _grad_mode() -> tuple[bool, bool]:
 
 def _copied(t: Time) -> Time:
     """The caller may go on to change its time in place, as `t += dt` does."""
-    if type(t) is float:
-        return t
     return t.clone() if isinstance(t, Tensor) else copy.copy(t)
 
 

@@ -9,6 +9,7 @@ from .._equation.report import Report
 from .._equation.space import State, join
 from .._noise.sources import Noise
 from .._time.grid import Block, Grid
+from .._time.times import extremes
 from . import finite
 from .audit import Audit
 from .executors.base import Declined, Executor, Outcome
@@ -98,7 +99,8 @@ class Driver:
         # torch does not count changes in place under `inference_mode`.
         original = y.map(torch.clone) if y.R.is_inference() else None
         with full_precision(y.R.device):
-            stage = problem.stage(block.longest())
+            _, longest_step = extremes(abs(block.h), 0.0)
+            stage = problem.stage(longest_step)
             # Within the stage, a `bm` that reads a `Signal` has its tables made only once.
             noise = stage.run(self.noise.draw, block)
             audited = self._audit.due(block)

@@ -53,11 +53,6 @@ class Block(NamedTuple):
             shift=None if self.shift is None else self.shift[points],
         )
 
-    def longest(self) -> float:
-        """The length of the longest step."""
-        lengths = np.abs(self.h)
-        return lengths.item(lengths.argmax())  # `max` would take several times as long
-
     def shifts(self) -> tuple[Tensor | None, Tensor | None]:
         """Those of the starts and of the ends."""
         if self.shift is None:

@@ -24,6 +24,7 @@ _MOST_WORK_OF_A_ROTATION = 6_000  # since eager steps also slow down with the nu
 # Beyond these, lowering or LLVM would take minutes.
 _MOST_ENTRIES = 3_000  # on a tape
 _MOST_CODE = 60_000  # in the units of `Outline.code_size`
+
 _PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of the left factor
 
 _GUARD_FAILED = (

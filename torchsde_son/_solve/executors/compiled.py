@@ -243,11 +243,8 @@ class Kernel(Executor):
                 inputs += [block.shift]  # type: ignore[list-item]
         stretch = stretch._replace(block=block, noise=stretch.noise.map(Tensor.detach))
 
-        attributes = Attributes(self._problem.inventory)
-        try:
+        with Attributes(self._problem.inventory).restored():
             expected = self._eager_end(stretch, y)
-        finally:
-            attributes.restore()
         paths, _ = self._launch(trace, Inputs(stretch), y, block.slots())
         found = y.with_parts(path[-1] for path in paths)
         eps = agreement.precision(trace.program.tape, trace.read)
@@ -331,9 +328,7 @@ class Kernel(Executor):
         if is_audited and steps > 1:
             kept = Slots(np.append(wanted.kept, steps - 2), steps)
         all_paths, flags = self._launch(trace, inputs, stretch.polished_start(y), kept)
-        paths = all_paths
-        if kept is not wanted:
-            paths = keep_fewer(all_paths, self._tracer.restarts(y), kept, wanted)
+        paths = keep_fewer(all_paths, self._tracer.restarts(y), kept, wanted)
 
         report = trace.report
         if flags & HALVED and self._problem.retraction.kind == "split":
